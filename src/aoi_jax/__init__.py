@@ -1,0 +1,93 @@
+"""Age of Information in multi-hop networks: simulation, exact answers and gradients, on JAX.
+
+Names load on first use, so the command's ``--help`` never waits for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from aoi_jax.version import __version__
+
+if TYPE_CHECKING:
+    from aoi_jax import exact, shs
+    from aoi_jax.allocation import Allocation, allocate
+    from aoi_jax.checks import AccuracyWarning
+    from aoi_jax.distributions import (
+        Deterministic,
+        Distribution,
+        Empirical,
+        Exponential,
+        Gamma,
+        LogNormal,
+        Pareto,
+        Uniform,
+    )
+    from aoi_jax.estimate import Estimate
+    from aoi_jax.files.grid import load_grid
+    from aoi_jax.files.line_file import load_line
+    from aoi_jax.line import Line
+    from aoi_jax.paths import SamplePaths, replay, sample_paths
+    from aoi_jax.simulation import Simulation, simulate
+    from aoi_jax.slopes import Sensitivity, sensitivity
+    from aoi_jax.status import Status
+    from aoi_jax.sweeps import Sweep, sweep
+
+__all__ = [
+    "AccuracyWarning",
+    "Allocation",
+    "Deterministic",
+    "Distribution",
+    "Empirical",
+    "Estimate",
+    "Exponential",
+    "Gamma",
+    "Line",
+    "LogNormal",
+    "Pareto",
+    "SamplePaths",
+    "Sensitivity",
+    "Simulation",
+    "Status",
+    "Sweep",
+    "Uniform",
+    "__version__",
+    "allocate",
+    "exact",
+    "load_grid",
+    "load_line",
+    "replay",
+    "sample_paths",
+    "sensitivity",
+    "shs",
+    "simulate",
+    "sweep",
+]
+
+_SUBMODULES = ("exact", "plots", "shs")  # plots needs matplotlib, so `import *` leaves it out
+_HOMES = {
+    "allocation": "Allocation allocate",
+    "checks": "AccuracyWarning",
+    "distributions": "Deterministic Distribution Empirical Exponential Gamma LogNormal Pareto Uniform",
+    "estimate": "Estimate",
+    "files.grid": "load_grid",
+    "files.line_file": "load_line",
+    "line": "Line",
+    "paths": "SamplePaths replay sample_paths",
+    "simulation": "Simulation simulate",
+    "slopes": "Sensitivity sensitivity",
+    "status": "Status",
+    "sweeps": "Sweep sweep",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_SUBMODULES})

@@ -49,6 +49,25 @@ def is_positive(values: Array) -> Array:
     return (values > 0) & namespace(values).isfinite(values)
 
 
+def is_time(values: Array) -> Array:
+    """Elementwise: at least zero and finite."""
+    return (values >= 0) & namespace(values).isfinite(values)
+
+
+def fraction(name: str, value: Any, example: str) -> float:
+    """One concrete number strictly between 0 and 1."""
+    number = scalar(name, value)
+    if is_traced(number):
+        raise ValueError(f"{name} cannot be traced. Pass a number, such as {example}.")
+    require(name, number, lambda x: (x > 0) & (x < 1), f"between 0 and 1, such as {example}")
+    return float(number)
+
+
+def node_index(node: Any, nodes: int) -> int:
+    """An index into the nodes, counted as Python counts: from 0, or back from -1."""
+    return count("node", node, -nodes, nodes - 1) % nodes
+
+
 def positive_number(name: str, value: Any) -> Array:
     """One positive, finite number."""
     number = scalar(name, value)
@@ -80,7 +99,7 @@ def vector(name: str, value: Any) -> Array:
 def times(name: str, value: Any) -> Array:
     """A list of finite times, none negative."""
     array = vector(name, value)
-    require(name, array, lambda t: (t >= 0) & np.isfinite(t), "finite and at least 0")
+    require(name, array, is_time, "finite and at least 0")
     return array
 
 
@@ -101,7 +120,7 @@ def count(name: str, value: Any, least: int, most: int, reason: str = "") -> int
     if is_traced(value):
         raise ValueError(f"{name} sets the size of the run, so it cannot be traced. Pass an int.")
     number = np.asarray(value)[()] if isinstance(value, np.ndarray | jax.Array) else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0:
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not _is_whole(number):
         raise ValueError(f"{name} must be a whole number, not {_short(value)}.")
     whole = int(number)  # type: ignore[call-overload]
     if whole < least:
@@ -136,6 +155,10 @@ def seed_words(key: Any) -> Array:
         return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
     seed = count("key (a JAX key or an int seed)", key, 0, 2**64 - 1)
     return np.array(divmod(seed, 2**32), np.uint32)
+
+
+def _is_whole(number: Any) -> bool:
+    return isinstance(number, numbers.Integral) or float(number).is_integer()
 
 
 def _short(value: object) -> str:

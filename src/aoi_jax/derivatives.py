@@ -45,7 +45,7 @@ def with_derivative(
 
     @jax.custom_jvp
     def call(values: list[Array]) -> T:
-        return function(rebuild(values))
+        return jax.tree.map(jnp.asarray, function(rebuild(values)))
 
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[T, T]:
         result = call(primals[0])

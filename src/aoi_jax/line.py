@@ -74,7 +74,7 @@ class Line:
         )
         loss = checks.vector("loss", loss)
         demand = "at least 0 and below 1: with a loss of 1, nothing ever leaves the node"
-        checks.require("loss", loss, _is_loss, demand)
+        checks.require("loss", loss, is_loss, demand)
         loss = checks.per_node("loss", loss, nodes)
         static = _Static(
             arrivals,
@@ -160,7 +160,12 @@ def with_rates(line: Line, rates: Array) -> Line:
 
 def is_valid(line: Line) -> Array:
     """Whether the numbers of a line are in range. It can be false only under a trace."""
-    return checks.is_positive(all_rates(line)).all() & _is_loss(line.loss).all()
+    return checks.is_positive(all_rates(line)).all() & is_loss(line.loss).all()
+
+
+def is_loss(loss: Array) -> Array:
+    """Elementwise: a chance of loss that lets some updates through."""
+    return (loss >= 0) & (loss < 1)
 
 
 def is_lossy(line: Line) -> bool:
@@ -171,6 +176,11 @@ def is_lossy(line: Line) -> bool:
 def is_memoryless(line: Line) -> bool:
     """Whether every clock is exponential."""
     return line.arrivals == _EXPONENTIAL and line.service.count(_EXPONENTIAL) == line.nodes
+
+
+def is_finite_state(line: Line) -> bool:
+    """Whether a finite Markov chain describes the line: memoryless, with bounded queues."""
+    return is_memoryless(line) and "fcfs" not in line.discipline
 
 
 def is_papers(line: Line) -> bool:
@@ -184,7 +194,7 @@ def require_papers(line: Line, user: str) -> Line:
     line = checked(line)
     if is_papers(line):
         return line
-    finite = is_memoryless(line) and "fcfs" not in line.discipline
+    finite = is_finite_state(line)
     remedy = "shs.solve(shs.occupancy(line)) or simulate(line)" if finite else "simulate(line)"
     raise ValueError(
         f"{user} covers only the paper's line: exponential clocks, preempt nodes and no loss. "
@@ -204,10 +214,6 @@ def _entries(name: str, value: Any, nodes: int) -> tuple[Any, ...]:
     if len(values) not in (1, nodes):
         raise ValueError(checks.wrong_count(name, len(values), nodes))
     return values
-
-
-def _is_loss(loss: Array) -> Array:
-    return (loss >= 0) & (loss < 1)
 
 
 def _show(value: Any) -> str:

@@ -23,9 +23,11 @@ def namespace(*trees: object) -> Any:
     return jnp if is_traced(*trees) else np
 
 
-def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-    """``lax.while_loop`` for a traced state, and a Python loop for a concrete one."""
-    if is_traced(state):
+def while_loop(
+    condition: Callable[[T], Array], body: Callable[[T], T], state: T, *, traced: bool
+) -> T:
+    """``lax.while_loop`` if the body meets tracers, and a Python loop otherwise."""
+    if traced:
         return jax.lax.while_loop(condition, body, state)
     while condition(state):
         state = body(state)

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoi_jax.distributions import Distribution
 from aoi_jax.engine import random
-from aoi_jax.line import Line, is_lossy, is_memoryless
+from aoi_jax.line import Line, is_lossy, is_memoryless, is_papers
 from aoi_jax.tracing import Array, namespace
 
 _LOSS_DRAW = 2**30  # far from the draws that a distribution asks for
@@ -24,13 +24,16 @@ class Layout(NamedTuple):
     service: tuple[Distribution, ...]
     discipline: tuple[str, ...]
     lossy: bool
+    papers: bool  # whether this is the paper's line
     dtype: Any  # of times; float32 is enough for exponential clocks, which never tie
 
     @classmethod
     def of(cls, line: Line, *, double: bool = False) -> "Layout":
         """The layout of a line; ``double`` forces float64 times."""
         dtype = np.float32 if is_memoryless(line) and not double else np.float64
-        return cls(line.arrivals, line.service, line.discipline, is_lossy(line), dtype)
+        return cls(
+            line.arrivals, line.service, line.discipline, is_lossy(line), is_papers(line), dtype
+        )
 
     @property
     def nodes(self) -> int:
@@ -38,9 +41,14 @@ class Layout(NamedTuple):
         return len(self.discipline)
 
     @property
+    def clocks(self) -> tuple[Distribution, ...]:
+        """The shape of the source's clock, then of each node's."""
+        return (self.arrivals, *self.service)
+
+    @property
     def ties(self) -> bool:
         """Whether two events can coincide, which takes two clocks with fixed values."""
-        return sum(not shape.continuous for shape in (self.arrivals, *self.service)) > 1
+        return sum(not shape.continuous for shape in self.clocks) > 1
 
 
 def stream_seeds(path_seed: Array, nodes: int) -> Array:

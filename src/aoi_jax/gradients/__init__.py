@@ -1,0 +1,1 @@
+"""Estimators of the derivatives of simulated metrics by the rates."""
