@@ -1,0 +1,53 @@
+"""``solve_line``: the exact age at every node of a line, by the model that suits it."""
+
+import dataclasses
+
+import jax
+
+from aoi_jax.line import Line, checked, is_papers
+from aoi_jax.shs.builders import fake_updates, occupancy
+from aoi_jax.shs.solver import solve
+from aoi_jax.tracing import Array, namespace
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LineSolution:
+    """The result of ``solve_line``.
+
+    Attributes:
+        age: (nodes,): the mean age at each node's output.
+        age_variance: (nodes,): its variance.
+        converged: Whether every solve converged. It can be false only under a trace.
+        model: ``fake_updates`` or ``occupancy``.
+    """
+
+    age: Array
+    age_variance: Array
+    converged: Array
+    model: str = dataclasses.field(metadata={"static": True})
+
+
+def solve_line(line: Line) -> LineSolution:
+    """Solve a memoryless line of preempt, block and replace nodes, with loss.
+
+    >>> solve_line(Line(1.0, [1.0, 0.5], discipline="block")).age.round(4)
+    array([2.5   , 5.8333])
+    """
+    line = checked(line)
+    xp = namespace(line)
+    if is_papers(line):
+        solution = solve(fake_updates(line), moments=2)
+        mean, square = xp.concatenate([solution.moments[:, 2:], solution.moments[:, :1]], axis=1)
+        return LineSolution(mean, square - mean**2, solution.converged, "fake_updates")
+    # Nothing flows upstream, so each node is the monitor of a shorter line. The longest goes first,
+    # because it is the one that may be refused.
+    solved = [solve(occupancy(line, node=node), moments=2) for node in range(line.nodes)[::-1]][
+        ::-1
+    ]
+    return LineSolution(
+        xp.stack([solution.age for solution in solved]),
+        xp.stack([solution.age_variance for solution in solved]),
+        xp.stack([solution.converged for solution in solved]).all(),
+        "occupancy",
+    )

@@ -1,0 +1,241 @@
+"""``Model``: a piecewise linear SHS, given as the paper gives its tables."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from aoi_jax import checks, text
+from aoi_jax.shs.table import ZERO, Changes, Names, Table, require_size
+from aoi_jax.tracing import Array, is_traced, namespace
+
+_MOST_VARIABLES_SHOWN = 12
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Model:
+    """A Markov chain whose transitions reset a vector x of ages. An immutable pytree of its rates.
+
+    Args:
+        growth: One row b_q for each state: the slope of each variable there. Variable 0 is the
+            monitor's age.
+        transitions: ``(source, target, rate, reset)`` for each link. The reset is the 0/1 matrix A
+            of ``x' = x A``; or a list of the variable that each one copies, with None for zero; or
+            a dict of just those that change.
+        states: Names of the states, for printing and for use in ``transitions``.
+        variables: Names of the variables, likewise.
+
+    >>> print(Model([[1, 1]], [(0, 0, 1.0, [0, None]), (0, 0, 0.5, {0: 1})]))
+    l  q -> q'  rate       xA
+    1   0 -> 0     1   [x0 0]
+    2   0 -> 0   0.5  [x1 x1]
+    q      b
+    0  [1 1]
+    """
+
+    rates: Array
+    _table: Table
+
+    def __init__(
+        self,
+        growth: Any,
+        transitions: Iterable[Sequence[Any]],
+        *,
+        states: Sequence[str] | None = None,
+        variables: Sequence[str] | None = None,
+    ) -> None:
+        growth = _checked_growth(growth)
+        state_index = _index("states", states, growth.shape[0])
+        variable_index = _index("variables", variables, growth.shape[1])
+        links, rates, changes = [], [], []
+        if not isinstance(transitions, Iterable):
+            raise ValueError("transitions must be a list of (source, target, rate, reset).")
+        for link, transition in enumerate(transitions):
+            try:
+                if not isinstance(transition, Sequence) or len(transition) != 4:
+                    raise ValueError("it must be (source, target, rate, reset).")
+                links.append([_find("state", q, state_index, len(growth)) for q in transition[:2]])
+                rates.append(checks.positive_number("its rate", transition[2]))
+                reset = _changes(transition[3], variable_index, growth.shape[1])
+                changes += [(link, *change) for change in reset]
+            except ValueError as error:
+                raise ValueError(f"transition {link + 1} (index {link}): {error}") from None
+        if not links:
+            raise ValueError("transitions is empty. Give at least one, or the age never resets.")
+        source, target = np.array(links, np.int32).T
+        require_size(int(np.sum(source != target)), growth.shape[1], "the model", "Merge states.")
+        names = Names(tuple(state_index) or None, tuple(variable_index) or None)
+        table = Table(
+            growth, source, target, Changes(*np.array(changes, np.int32).reshape(-1, 3).T), names
+        )
+        vars(self).update(rates=checks.as_floats("rates", rates), _table=table)
+
+    def tree_flatten(self) -> tuple[tuple[Array], Table]:
+        """The pytree protocol."""
+        return (self.rates,), self._table
+
+    @classmethod
+    def tree_unflatten(cls, table: Table, leaves: tuple[Array]) -> "Model":
+        """The pytree protocol. Leaves may be gradients or batches, so they are not checked."""
+        model = object.__new__(cls)
+        vars(model).update(rates=leaves[0], _table=table)
+        return model
+
+    @property
+    def growth(self) -> Array:
+        """The slopes b_q, of shape (states, variables)."""
+        return self._table.growth.astype(float)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states."""
+        return tuple(map(self._table.state_name, range(self._table.growth.shape[0])))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of the variables."""
+        return tuple(map(self._table.variable_name, range(self._table.growth.shape[1])))
+
+    @property
+    def transitions(self) -> Sequence[tuple[int, int, Array, Array]]:
+        """``(source, target, rate, A)`` for each link. A matrix is built when it is read."""
+        return _Transitions(self)
+
+    def with_rates(self, rates: Any) -> "Model":
+        """The same table with another rate on each link."""
+        return checked(Model.tree_unflatten(self._table, (rates,)))
+
+    def __repr__(self) -> str:
+        states, variables = self._table.growth.shape
+        return f"<Model: {states} states, {variables} variables, {len(self._table.source)} links>"
+
+    def __str__(self) -> str:
+        table = self._table
+        if is_traced(self) or np.ndim(self.rates) != 1:
+            return repr(self)
+
+        def link(index: int) -> list[str]:
+            rate, names = f"{self.rates[index]:.6g}", table.names.rates
+            ends = (table.state_name(q[index]) for q in (table.source, table.target))
+            label = f"{names[index]} = {rate}" if names and names[index] else rate
+            return [str(index + 1), " -> ".join(ends), label, _show_reset(table, index)]
+
+        def state(index: int) -> list[str]:
+            slopes = table.growth[index]
+            shown = [f"{slope:g}" for slope in slopes[:_MOST_VARIABLES_SHOWN]]
+            more = " ..." * (len(slopes) > len(shown))
+            return [table.state_name(index), f"[{' '.join(shown)}{more}]"]
+
+        links = text.table(["l", "q -> q'", "rate", "xA"], len(table.source), link, most=100)
+        return links + "\n" + text.table(["q", "b"], len(table.growth), state)
+
+
+class _Transitions(Sequence[Any]):
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def __len__(self) -> int:
+        return len(self._model._table.source)
+
+    def __getitem__(self, index: Any) -> Any:
+        link, table = range(len(self))[index], self._model._table
+        if isinstance(link, range):
+            return [self[one] for one in link]
+        matrix = np.eye(table.growth.shape[1], dtype=np.int8)
+        for variable, origins in table.reset(link).items():
+            matrix[:, variable] = 0
+            matrix[origins, variable] = 1
+        return int(table.source[link]), int(table.target[link]), self._model.rates[link], matrix
+
+
+def checked(model: Model) -> Model:
+    """Check a model at an entry point: pytree operations can give it any rates."""
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must be an shs.Model, not {model!r}. For a line, use shs.solve_line(line)."
+        )
+    rates, links = checks.vector("rates", model.rates), len(model._table.source)
+    if len(rates) != links:
+        raise ValueError(f"rates has {len(rates)} values. Give one for each of the {links} links.")
+    checks.require("rates", rates, checks.is_positive, "positive and finite")
+    return Model.tree_unflatten(model._table, (rates,))
+
+
+def guarded(rates: Array, valid: Array) -> Array:
+    """The rates, or all NaN where a trace has brought bad numbers."""
+    return rates * namespace(rates, valid).where(valid, 1.0, np.nan)
+
+
+def _checked_growth(growth: Any) -> Array:
+    growth = checks.as_floats("growth", growth)
+    if is_traced(growth):
+        raise ValueError("growth cannot be traced. Pass numbers; only rates have derivatives.")
+    if growth.ndim != 2 or growth.size == 0:
+        raise ValueError(
+            f"growth has shape {growth.shape}, but needs a row for each state and a column for "
+            "each variable, as in [[1, 1]]."
+        )
+    for state in np.flatnonzero(~checks.is_time(growth).all(1))[:1]:
+        raise ValueError(f"growth of state {state} must be finite and at least 0: {growth[state]}.")
+    return growth
+
+
+def _index(kind: str, names: Sequence[str] | None, count: int) -> dict[str, int]:
+    if names is None:
+        return {}
+    index = {str(name): place for place, name in enumerate(names)}
+    if len(index) != count or len(names) != count:
+        raise ValueError(f"{kind} must be {count} different names, to match growth: {names!r}.")
+    return index
+
+
+def _find(kind: str, value: Any, index: dict[str, int], count: int) -> int:
+    if isinstance(value, str) and value in index:
+        return index[value]
+    if (
+        isinstance(value, numbers.Integral)
+        and not isinstance(value, bool)
+        and 0 <= int(value) < count
+    ):
+        return int(value)
+    names = f", or one of: {', '.join(index)}" if index else ""
+    raise ValueError(f"there is no {kind} {value!r}. Use a number from 0 to {count - 1}{names}.")
+
+
+def _changes(reset: Any, index: dict[str, int], count: int) -> list[tuple[int, int]]:
+    """(variable, origin) wherever a reset, in any of its three forms, is not the identity."""
+    if is_traced(reset):
+        raise ValueError("its reset cannot be traced. Pass a list or a NumPy array.")
+    if not isinstance(reset, Mapping):
+        entries = np.array(reset.toarray() if hasattr(reset, "toarray") else reset, dtype=object)
+        if entries.shape == (count, count):
+            if not np.isin(entries, (0, 1)).all():
+                raise ValueError("its reset matrix must hold only 0 and 1.")
+            columns = (np.flatnonzero(column).tolist() or [ZERO] for column in entries.T)
+            return [(j, i) for j, origins in enumerate(columns) if origins != [j] for i in origins]
+        if entries.shape != (count,):
+            raise ValueError(
+                f"its reset has shape {entries.shape}. With {count} variables it must be a "
+                f"{count} by {count} matrix, a list of {count} indices, or a dict."
+            )
+        reset = dict(enumerate(entries))
+    pairs = (
+        (
+            _find("variable", variable, index, count),
+            ZERO if origin is None or origin == ZERO else _find("variable", origin, index, count),
+        )
+        for variable, origin in reset.items()
+    )
+    return [(variable, origin) for variable, origin in dict(pairs).items() if variable != origin]
+
+
+def _show_reset(table: Table, link: int) -> str:
+    name, count = table.variable_name, table.growth.shape[1]
+    changed = {j: "+".join(map(name, origins)) or "0" for j, origins in table.reset(link).items()}
+    if count > _MOST_VARIABLES_SHOWN:
+        return ", ".join(f"{name(j)}' = {value}" for j, value in changed.items()) or "unchanged"
+    return f"[{' '.join(changed.get(j, name(j)) for j in range(count))}]"
