@@ -3,6 +3,7 @@
 from aoi_jax.shs.builders import fake_updates, occupancy
 from aoi_jax.shs.evolution import transient
 from aoi_jax.shs.lines import LineSolution, solve_line
+from aoi_jax.shs.loading import load
 from aoi_jax.shs.model import Model
 from aoi_jax.shs.solver import Solution, solve
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aoi_jax.tracing import Array
+from aoi_jax.tracing import IN_BOUNDS, Array
 
 TOLERANCE = 1e-14  # of an iteration's last relative change
 ACCEPTED = 1e-10  # the largest relative residual of a solution
@@ -27,9 +27,8 @@ class System(NamedTuple):
 
     def inflow(self, x: Array) -> Array:
         """W x."""
-        options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        terms = self.weight * x.at[self.column].get(**options)
-        return jnp.zeros_like(x).at[self.row].add(terms, **options)
+        terms = self.weight * x.at[self.column].get(**IN_BOUNDS)
+        return jnp.zeros_like(x).at[self.row].add(terms, **IN_BOUNDS)
 
     def apply(self, x: Array) -> Array:
         """The matrix times x."""
@@ -43,6 +42,11 @@ class System(NamedTuple):
         """The largest residual of an equation, relative to the size of its terms."""
         size = self.diagonal * jnp.abs(x) + self.inflow(jnp.abs(x)) + jnp.abs(right)
         return relative(self.apply(x) - right, size)
+
+    def verified(self, x: Array, right: Array, scale: Array) -> Array:
+        """x, or NaN if it misses the equations by much, next to their largest term or ``scale``."""
+        size = (self.diagonal * jnp.abs(x) + jnp.abs(scale)).max()
+        return jnp.where(relative(self.apply(x) - right, size) <= 1e-8, x, jnp.nan)
 
 
 class Solved(NamedTuple):

@@ -241,6 +241,4 @@ def _checked_solve(
         solved = linear.in_order(backward, right)
     else:
         solved = linear.in_order(system, right)
-    size = (oriented.diagonal * jnp.abs(solved.x) + jnp.abs(right)).max()
-    good = linear.relative(oriented.apply(solved.x) - right, size) <= 1e-8
-    return jnp.where(good, solved.x, jnp.nan), (solved.iterations, solved.direct)
+    return oriented.verified(solved.x, right, right), (solved.iterations, solved.direct)

@@ -39,12 +39,14 @@ def _derivative(
     def solve(_: object, right: Array) -> Array:
         total = right.sum() / flow.sum()
         x = _particular(method, False, frozen, flow, right - total * flow, limit)
-        return x + (total - x.sum()) * weights
+        x += (total - x.sum()) * weights
+        return frozen.verified(x, right - flow * x.sum(), right)
 
     def solve_transposed(_: object, right: Array) -> Array:
         total = weights @ right
         x = _particular(method, True, frozen, flow, right - total, limit)
-        return x + (total - flow @ x) / flow.sum()
+        x += (total - flow @ x) / flow.sum()
+        return frozen.transposed.verified(x, right - flow @ x, right)
 
     slope = jax.lax.custom_linear_solve(
         lambda x: chain.apply(x) + flow * x.sum(), -change.apply(pi), solve, solve_transposed
@@ -88,7 +90,7 @@ def _eliminate(chain: System, _: Array) -> Array:
 def _particular(
     method: str, transposed: bool, chain: System, flow: Array, right: Array, limit: Array
 ) -> Array:
-    """One solution of the singular system, whose right side is consistent. NaN on failure."""
+    """One solution of the singular system, whose right side is consistent."""
 
     def iterate(chain: System, flow: Array, right: Array, limit: Array) -> Solved:
         system = chain.transposed if transposed else chain
@@ -106,7 +108,4 @@ def _particular(
         times = _grounded_inverse(chain, flow.argmax())[0]  # the most visited state is soonest hit
         return times @ right if transposed else right @ times
 
-    x = linear.first_that_works(method, iterate, eliminate, chain, flow, right, limit).x
-    system = chain.transposed if transposed else chain
-    size = (system.diagonal * jnp.abs(x) + jnp.abs(right)).max()
-    return jnp.where(linear.relative(system.apply(x) - right, size) <= 1e-8, x, jnp.nan)
+    return linear.first_that_works(method, iterate, eliminate, chain, flow, right, limit).x

@@ -65,7 +65,7 @@ class Table:
     def _digest(self) -> bytes:
         digest = hashlib.blake2b(repr((self.growth.shape, len(self.source))).encode())
         for array in (self.growth, self.source, self.target, *self.changes):
-            digest.update(np.ascontiguousarray(array))
+            digest.update(array.tobytes())
         return digest.digest()
 
     def __eq__(self, other: object) -> bool:

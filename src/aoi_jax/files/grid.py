@@ -1,0 +1,207 @@
+"""A grid: many lines, one to a row, with label columns."""
+
+import difflib
+import functools
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from aoi_jax import checks
+from aoi_jax.disciplines import DISCIPLINES
+from aoi_jax.distributions import Exponential
+from aoi_jax.files import numerals, shapes, sheet
+from aoi_jax.files.reading import FilePath, at, read_text
+from aoi_jax.line import LOSS_RANGE, Line, checked, is_loss
+
+MAX_ROWS = 100_000
+_ALIASES = {
+    "lambda": "arrival_rate",
+    "λ": "arrival_rate",
+    "arrivalrate": "arrival_rate",
+    "μ": "mu",
+    "service_rate": "mu",
+    "distribution": "service",
+}
+_PER_NODE = ("mu", "service", "discipline", "loss")
+_KINDS = ("arrival_rate", "arrivals", *_PER_NODE)
+_NUMERIC = ("arrival_rate", "mu", "loss")
+_DEFAULTS = {"service": Exponential(), "discipline": "preempt", "loss": 0.0}
+_COLUMNS = "arrival_rate, mu_1 ... mu_n, and optionally arrivals, service, discipline and loss"
+
+_Column = tuple[str, int | None]  # a kind, and the node that it is for
+
+
+class Grid(NamedTuple):
+    """Lines to sweep. For each one: its labels, and where it came from, for error messages."""
+
+    lines: list[Line]
+    labels: list[dict[str, str]]
+    places: list[str]
+
+
+def load_grid(
+    path: FilePath,
+    *,
+    defaults: Line | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Grid:
+    """Read a CSV grid, and check every cell. An error names the row and the column.
+
+    Args:
+        path: The file.
+        defaults: A line that supplies whatever a row leaves out.
+        decimal: ``"."`` or ``","``, for a file whose numbers do not show their decimal mark.
+        encoding: For a file in a code page other than Windows-1252.
+    """
+    if decimal is not None:
+        decimal = checks.choice("decimal mark", decimal, ".,")
+    with at(path):
+        table = sheet.parse(read_text(path, encoding), lambda cell: _column(cell) is not None)
+        if table is None:
+            raise ValueError(f"no header row was found. It must name the columns {_COLUMNS}.")
+        grid = _from_sheet(table, Path(path).parent, defaults, decimal)
+    return grid._replace(places=[f"{path}: {place}" for place in grid.places])
+
+
+def as_grid(source: Any) -> Grid:
+    """A grid from any of the forms that ``sweep`` takes."""
+    if isinstance(source, Grid):
+        return source
+    if isinstance(source, str) or hasattr(source, "__fspath__"):
+        return load_grid(source)
+    rows = source.to_dict("records") if hasattr(source, "to_dict") else source
+    if not isinstance(rows, Iterable) or isinstance(rows, Mapping):
+        raise ValueError("grid must be a list of lines or of dicts, a DataFrame, or a CSV path.")
+    rows = list(rows)
+    checks.count("the number of rows", len(rows), 1, MAX_ROWS)
+    if all(isinstance(row, Mapping) for row in rows):
+        header = list(dict.fromkeys(name for row in rows for name in row))
+        body = [(i, [_cell(row.get(name)) for name in header]) for i, row in enumerate(rows, 1)]
+        return _from_sheet(sheet.Sheet(list(map(str, header)), body, ","), ".", None, ".")
+    places = [f"row {number}" for number in range(1, len(rows) + 1)]
+    return Grid([checked(row) for row in rows], [{} for _ in rows], places)
+
+
+def _cell(value: Any) -> str:
+    text = "" if value is None else str(value)
+    return "" if not isinstance(value, str) and text in ("nan", "<NA>") else text
+
+
+def _plain(heading: str) -> str:
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", heading).strip().lower())
+
+
+@functools.lru_cache(maxsize=4096)
+def _column(heading: str) -> _Column | None:
+    """What a heading means, or None for a label."""
+    match = re.fullmatch(r"(\D+?)_?(\d{1,7})?", _plain(heading))
+    kind = _ALIASES.get(match[1], match[1]) if match else None
+    if match is None or kind not in _KINDS:
+        return None
+    return kind, None if match[2] is None else int(match[2])
+
+
+def _checked_header(header: list[str]) -> list[_Column | None]:
+    columns = [_column(heading) for heading in header]
+    seen: set[Any] = set()
+    for heading, column in zip(header, columns, strict=True):
+        if heading and (column or heading) in seen:
+            raise ValueError(f"the column {heading!r} appears twice. Remove or rename one.")
+        seen.add(column or heading)
+        if column is None:
+            # Taking a misspelt setting for a label would quietly simulate the wrong line.
+            word = re.sub(r"_?[(\[].*|[_.]?\d.*", "", _plain(heading))
+            for close in difflib.get_close_matches(word, [*_KINDS, *_ALIASES], 1, cutoff=0.8):
+                raise ValueError(
+                    f"the column {heading!r} looks like {close!r}, but is not a setting. Use "
+                    f"{_COLUMNS}; or, for a label, a name that is less alike."
+                )
+        elif column == ("mu", None) or column[1] == 0 or (column[1] and column[0] not in _PER_NODE):
+            raise ValueError(f"the column {heading!r} is not a setting. Use {_COLUMNS}.")
+    return columns
+
+
+def _from_sheet(
+    table: sheet.Sheet, folder: FilePath, defaults: Line | None, decimal: str | None
+) -> Grid:
+    columns = _checked_header(table.header)
+    for needed, name in ((("arrival_rate", None), "arrival_rate"), (("mu", 1), "mu_1")):
+        if defaults is None and needed not in columns:
+            raise ValueError(f"the column {name} is missing. A grid has {_COLUMNS}.")
+    if not table.rows:
+        raise ValueError("there are no rows under the header. Add one for each line.")
+    checks.count("the number of rows", len(table.rows), 1, MAX_ROWS)
+    numeric = [index for index, column in enumerate(columns) if column and column[0] in _NUMERIC]
+    cells = (row[index] for _, row in table.rows for index in numeric if index < len(row))
+    mark = decimal or numerals.decimal_mark(cells)
+    # Where commas part the cells, a point is a decimal point unless the file shows otherwise.
+    point = "." if table.delimiter == "," else None
+    # A column without a heading is a label, such as the index that pandas writes.
+    used = {index for _, row in table.rows for index, cell in enumerate(row) if cell}
+    last = max(index for index, heading in enumerate(table.header) if heading)
+    labels = {
+        index: heading or f"column_{index + 1}"
+        for index, heading in enumerate(table.header[: last + 1])
+        if columns[index] is None and (heading or index in used)
+    }
+
+    @functools.cache
+    def value(kind: str, cell: str) -> Any:
+        own_mark = mark or (None if "," in cell else point)
+        if kind == "discipline":
+            return checks.choice(kind, cell, DISCIPLINES)
+        if kind not in _NUMERIC:
+            return shapes.parse(cell, folder, own_mark)
+        number = checks.scalar(kind, numerals.number(cell, own_mark))
+        if kind == "loss":
+            checks.require(kind, number, is_loss, LOSS_RANGE)
+            return number
+        return checks.positive_number("the rate", number)
+
+    grid = Grid([], [], [])
+    for number, row in table.rows:
+        if any(row[last + 1 :]):
+            raise ValueError(
+                f"row {number}, column {len(row)}: there are more cells than headings. Put quotes "
+                "around a cell that holds the delimiter, such as a decimal comma."
+            )
+        given: dict[_Column, Any] = {}
+        for heading, column, cell in zip(table.header, columns, row, strict=False):
+            if column and cell:
+                with at(f"row {number}, column {heading}"):
+                    given[column] = value(column[0], cell)
+        grid.lines.append(_line(given, defaults, f"row {number}"))
+        grid.labels.append({name: row[i] if i < len(row) else "" for i, name in labels.items()})
+        grid.places.append(f"row {number}")
+    return grid
+
+
+def _line(given: dict[_Column, Any], defaults: Line | None, place: str) -> Line:
+    """A node's own column wins over the column for all nodes, and that over the defaults."""
+    known: dict[_Column, Any] = {("arrivals", None): Exponential()}
+    if defaults is not None:
+        known = {
+            ("arrival_rate", None): defaults.arrival_rate,
+            ("arrivals", None): defaults.arrivals,
+        }
+        fields = (defaults.service_rates, defaults.service, defaults.discipline, defaults.loss)
+        for kind, values in zip(_PER_NODE, fields, strict=True):
+            known |= {(kind, node): entry for node, entry in enumerate(values, 1)}
+    nodes = max([1, *(node or 1 for _, node in known | given)])
+
+    def find(kind: str, node: int | None = None) -> Any:
+        options = (given.get((kind, node)), given.get((kind, None)), known.get((kind, node)))
+        for option in (*options, _DEFAULTS.get(kind)):
+            if option is not None:
+                return option
+        name = kind if node is None else f"{kind}_{node}"
+        why = f", but the row has a value for node {nodes}" if node and nodes > 1 else ""
+        raise ValueError(f"{place}, column {name}: the cell is empty{why}. Fill it in.")
+
+    arrival_rate = find("arrival_rate")
+    each = {kind: [find(kind, node) for node in range(1, nodes + 1)] for kind in _PER_NODE}
+    with at(place):
+        return Line(arrival_rate, each.pop("mu"), arrivals=find("arrivals"), **each)

@@ -1,0 +1,103 @@
+"""The one place that decodes text, and that parses TOML."""
+
+import codecs
+import contextlib
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from aoi_jax import checks
+
+FilePath = str | os.PathLike[str]
+MAX_BYTES = 64 * 2**20
+FORMAT = 1  # of line files and model files
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+@contextlib.contextmanager
+def at(place: object) -> Iterator[None]:
+    """Put a place, such as a file or a key, in front of any ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def read_text(path: FilePath, encoding: str | None = None) -> str:
+    """The text of a file in UTF-8, -16 or -32, or else in Windows-1252, with plain line ends."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ValueError(f"cannot read it ({error.strerror}). Check the path.") from None
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"it is past the limit of {MAX_BYTES >> 20} MB. Split it.")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError("it is a workbook or an archive, not text. Save it as CSV or plain text.")
+    chosen = encoding or _detect(data)
+    try:
+        text = data.decode(chosen)
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}. Use a name such as cp1251.") from None
+    except UnicodeError:
+        raise ValueError(f"it is not {chosen} text. Save it as UTF-8.") from None
+    return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+
+
+def read_toml(path: FilePath, keys: Iterable[str] | None) -> dict[str, Any]:
+    """A TOML file's top table, with its keys in lower case and, if ``keys`` is given, checked."""
+    try:
+        content = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(
+            f"it is not valid TOML: {error}. Put names in straight quotes, and write 0.5, not 0,5."
+        ) from None
+    content = table(content, None if keys is None else [*keys, "format"])
+    if content.pop("format", FORMAT) != FORMAT:
+        raise ValueError(f"format: this release reads format {FORMAT}. Upgrade aoi-jax.")
+    return content
+
+
+def table(value: Any, keys: Iterable[str] | None = None) -> dict[str, Any]:
+    """A TOML table whose keys are taken in lower case, and checked against ``keys``."""
+    if not isinstance(value, dict):
+        raise ValueError(f"it must be a table of key = value, not {value!r}.")
+    result: dict[str, Any] = {}
+    for key, entry in value.items():
+        name = key.strip().lower()
+        if keys is not None:
+            name = checks.choice("key", name.replace("-", "_"), keys)
+        if name in result:
+            raise ValueError(f"{key!r} is given twice; letter case does not count. Keep one.")
+        result[name] = entry
+    return result
+
+
+def required(content: dict[str, Any], key: str) -> Any:
+    """The value of a key that must be there."""
+    if key not in content:
+        raise ValueError(f"the key {key} is missing. Add it.")
+    return content[key]
+
+
+def _detect(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        data.decode("utf-8")
+    except UnicodeError:
+        return "cp1252"
+    return "utf-8"
