@@ -8,17 +8,16 @@ import numpy as np
 
 from aoi_jax import checks, text
 from aoi_jax.engine import devices, metrics, outcome, report, tails
-from aoi_jax.engine.batch import Numbers, Settings, first_seed
+from aoi_jax.engine.batch import Numbers, Settings
 from aoi_jax.engine.layout import Layout
-from aoi_jax.engine.plan import Plan
 from aoi_jax.engine.runner import Progress
 from aoi_jax.estimate import Estimate
-from aoi_jax.float64 import sealed
-from aoi_jax.gradients import differences, gated
-from aoi_jax.gradients.rule import SECOND_ORDER, Inputs, prepare
+from aoi_jax.gradients import differences
+from aoi_jax.gradients.question import Question
+from aoi_jax.gradients.rule import Inputs
 from aoi_jax.line import Line, all_rates, checked
 from aoi_jax.simulation import caption, from_outcome
-from aoi_jax.tracing import Array, cond, is_traced, namespace
+from aoi_jax.tracing import Array, is_traced, namespace
 
 ESTIMATORS = {"gated": "gated ticks", "differences": "coupled differences"}
 _JUMP = (
@@ -36,6 +35,7 @@ class Sensitivity:
         service_rates: The derivative by each service rate.
         arrival_rate: The derivative by the arrival rate.
         value: The metric itself.
+        threshold: The age of a violation, or None.
         line: The line.
         updates, warmup, status, paths, devices: As in a ``Simulation``.
         metric: The name of the metric.
@@ -45,6 +45,7 @@ class Sensitivity:
     service_rates: Estimate
     arrival_rate: Estimate
     value: Estimate
+    threshold: Array | None
     line: Line
     updates: Array
     warmup: Array
@@ -73,7 +74,7 @@ class Sensitivity:
 
     @property
     def elasticity(self) -> Array:
-        """Percent change of the metric for one percent more of each rate, the arrival rate first."""
+        """The percent change of the metric for one percent more of each of ``rates``."""
         with np.errstate(all="ignore"):
             return self.rates.mean * all_rates(self.line) / self.value.mean
 
@@ -130,45 +131,14 @@ def sensitivity(
     numbers = Numbers.of(line, thresholds, warmup)
     layout = Layout.of(line, double=True)
     tails.require_means(layout, settings.variance)
-    may_gate = layout.papers and metric == "age"
-    if estimator == "gated" and not may_gate:
+    if estimator == "gated" and not (layout.papers and metric == "age"):
         raise ValueError(
             "gated ticks cover only the mean age of the paper's line. Use estimator='differences'."
         )
     groups = outcome.groups_for(layout, numbers, settings, settings.paths)
-    entry = (node, 0) if metric == "violation" else (node,)
-
-    def run(inputs: Inputs) -> tuple[Plan, outcome.Outcome, Array, differences.Slopes]:
-        numbers, seed = inputs.numbers, first_seed(inputs.words)
-        rates, xp = numbers.rates[0], namespace(inputs)
-        runner, plan = prepare(layout, numbers, settings)
-        values = outcome.run(layout, numbers, settings, runner, plan, seed)
-
-        def ticks() -> differences.Slopes:
-            weights = (np.arange(line.nodes) == node)[:, None] * 1.0
-            pooled = gated.gradients(rates, weights, settings, plan, seed, groups, progress)
-            return differences.Slopes(pooled.mean[:, 0], pooled.stderr[:, 0])
-
-        def steps() -> differences.Slopes:
-            upstream = np.arange(node + 2)  # later nodes cannot affect this one
-            slopes = differences.jacobians(
-                layout, numbers, settings, runner, plan, seed, upstream, step, progress
-            )[metric]
-            rest = (0, line.nodes - 1 - node)
-            return differences.Slopes._make(xp.pad(a[:, *entry], rest) for a in slopes)
-
-        gate = may_gate and estimator != "differences" and gated.is_affordable(rates, plan)
-        slopes = cond(gate, ticks, steps)
-        # A derivative is no better known than its metric: it has no error bar if that has none,
-        # and a metric that no path resolved cannot have a derivative of exactly zero.
-        value, error = values.means[metric][0, *entry], values.stderrs[metric][0, *entry]
-        unresolved = xp.isinf(error) | (slopes.stderr == 0) & (metric == "violation")
-        unresolved &= np.arange(line.nodes + 1) <= node + 1
-        stderr = xp.where(unresolved, error / step / rates, slopes.stderr)
-        return plan, values, xp.asarray(gate), differences.Slopes(slopes.mean + 0 * value, stderr)
-
+    question = Question(layout, settings, metric, node, estimator != "differences", step)
     inputs = Inputs(numbers, checks.seed_words(key))
-    plan, values, gate, slopes = sealed(run, inputs, refusal=SECOND_ORDER)
+    plan, values, gate, slopes = question.answer(inputs, progress)
     if not is_traced(inputs):
         report.announce(report.failure(numbers, plan, values.status[0]), [], depth=1)
         if estimator == "gated" and not gate:
@@ -186,7 +156,8 @@ def sensitivity(
     return Sensitivity(
         service_rates=gradient[1:],
         arrival_rate=gradient[0],
-        value=getattr(base, metric)[entry],
+        value=getattr(base, metric)[question.entry],
+        threshold=None if thresholds is None else thresholds[0],
         line=line,
         updates=base.updates,
         warmup=base.warmup,

@@ -10,7 +10,7 @@ The clocks are merged into one sequence of ticks. Given their order, each gap ha
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from aoi_jax.engine.batch import Settings
 from aoi_jax.engine.plan import Plan
 from aoi_jax.engine.runner import Progress, Runner
 from aoi_jax.engine.stream import row, set_row
-from aoi_jax.tracing import Array, namespace
+from aoi_jax.tracing import IN_BOUNDS, Array, namespace
 
 _BATCH = 32  # ticks drawn at once
 _MOST_TICKS = 2**30  # in a warm-up; the age that a tick removes is stored as int32
@@ -81,7 +81,6 @@ class GatedKernel:
         warmup, weights, first = job.warmup[0], job.weights[..., 0], state.done
         warming = first < warmup
         stop = jnp.minimum(first + self._chunk, jnp.where(warming, warmup, warmup + job.window[0]))
-        options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
         def forward(batch: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             positions = self._positions(job, batch)
@@ -89,13 +88,13 @@ class GatedKernel:
             def tick(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
                 stamps, removed = carry
                 at = row(positions, k)
-                upstream = stamps.at[jnp.maximum(at - 1, 0), paths].get(**options)
+                upstream = stamps.at[jnp.maximum(at - 1, 0), paths].get(**IN_BOUNDS)
                 new = jnp.where(at == 0, batch * _BATCH + k + 1, upstream)
                 # Adding the change lets XLA update in place; setting the new stamp would copy.
-                change = (new - stamps.at[at, paths].get(**options)).astype(jnp.int32)
+                change = (new - stamps.at[at, paths].get(**IN_BOUNDS)).astype(jnp.int32)
                 removed = set_row(removed, (batch - first) * _BATCH + k, change)
                 change = row(removed, (batch - first) * _BATCH + k)
-                return stamps.at[at, paths].add(change, **options), removed
+                return stamps.at[at, paths].add(change, **IN_BOUNDS), removed
 
             return jax.lax.fori_loop(0, _BATCH, tick, carry)
 
@@ -108,15 +107,15 @@ class GatedKernel:
                 views, effects = carry
                 k = _BATCH - 1 - j
                 at = row(positions, k)
-                view = views.at[at, paths].get(**options)
-                view += weights.at[at].get(**options) * (back * _BATCH + j + 1)
+                view = views.at[at, paths].get(**IN_BOUNDS)
+                view += weights.at[at].get(**IN_BOUNDS) * (back * _BATCH + j + 1)
                 change = row(removed, jnp.minimum(batch - first, self._chunk - 1) * _BATCH + k)
                 effect = view * jnp.where(batch < stop, -change, 0)[:, None]
                 both = jnp.stack([at, jnp.maximum(at - 1, 0)])
                 moved = jnp.stack([-view, jnp.where(at[:, None] > 0, view, 0)])
                 return (
-                    views.at[both, paths[None]].add(moved, **options),
-                    effects.at[at, paths].add(effect, **options),
+                    views.at[both, paths[None]].add(moved, **IN_BOUNDS),
+                    effects.at[at, paths].add(effect, **IN_BOUNDS),
                 )
 
             return jax.lax.fori_loop(0, _BATCH, tick, carry)

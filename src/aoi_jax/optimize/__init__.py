@@ -1,0 +1,1 @@
+"""The parts of ``allocate``: the feasible rates, and the objective."""

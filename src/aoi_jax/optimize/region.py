@@ -1,0 +1,131 @@
+"""The rates that a budget and bounds allow. In every array the arrival rate comes first."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from aoi_jax import checks
+from aoi_jax.line import Line, all_rates
+from aoi_jax.tracing import Array
+
+VARY = ("service_rates", "arrival_rate", "both")
+_REACH = 100.0  # an unbounded arrival rate is searched up to this factor past the line's rates
+
+
+class Direction(NamedTuple):
+    """The gradient of log(objective) by log(rates), along the budget."""
+
+    gradient: Array  # 0 for a rate that is fixed, or pressed against a bound
+    stderr: Array
+    scale: Array  # the size of the terms that cancel in it at the optimum
+
+
+class Region(NamedTuple):
+    """Rates between ``low`` and ``high`` with ``costs @ rates == budget``."""
+
+    low: Array
+    high: Array
+    costs: Array  # 0 for a rate outside the budget
+    budget: float | None
+
+    @classmethod
+    def of(
+        cls, line: Line, budget: Any, costs: Any, bounds: Any, arrival_bounds: Any, vary: str
+    ) -> "Region":
+        """Check the arguments of ``allocate``."""
+        rates = all_rates(line)
+        low, high, prices = rates.copy(), rates.copy(), np.zeros(len(rates))
+        if vary != "service_rates":
+            reach = (rates.min() / _REACH, max(rates[0], rates[1:].min() * _REACH))
+            low[:1], high[:1] = _bounds("arrival_bounds", arrival_bounds, 1, reach)
+        elif arrival_bounds is not None:
+            raise ValueError("arrival_bounds needs vary='arrival_rate' or vary='both'.")
+        if vary == "arrival_rate":
+            if budget is not None or bounds is not None or costs is not None:
+                raise ValueError(
+                    "budget, costs and bounds are about service rates: use vary='both'."
+                )
+            return cls(low, high, prices, None)
+
+        if budget is None:
+            raise ValueError(
+                "budget is missing. Give the total of cost times service rate to spend."
+            )
+        budget = float(checks.positive_number("budget", budget))
+        costs = checks.vector("costs", 1.0 if costs is None else costs)
+        checks.require("costs", costs, checks.is_positive, "positive and finite")
+        prices[1:] = checks.per_node("costs", costs, line.nodes)
+        low[1:], high[1:] = _bounds("bounds", bounds, line.nodes, (0.0, np.inf))
+        least, most = prices[1:] @ low[1:], prices[1:] @ high[1:]
+        if least > budget * (1 + 1e-12) or (least >= budget and not low.all()):
+            raise ValueError(
+                f"the budget of {budget:g} is impossible: the lower bounds alone cost {least:g}. "
+                "Raise the budget, or lower the bounds."
+            )
+        if most < budget * (1 - 1e-12):
+            raise ValueError(
+                f"the budget of {budget:g} is impossible to spend: the upper bounds cost only "
+                f"{most:g}. Lower the budget, or raise the bounds."
+            )
+        return cls(low, high, prices, budget)
+
+    def project(self, rates: Array) -> Array:
+        """Scale the service rates until, clipped to their bounds, they meet the budget."""
+
+        def scaled(shift: float) -> Array:
+            return np.clip(rates * np.exp(shift * (self.costs > 0)), self.low, self.high)
+
+        def excess(shift: float) -> float:
+            return float(self.costs @ scaled(shift) / self.budget - 1)
+
+        if self.budget is None:
+            return scaled(0)
+        centre = np.log(self.budget / (self.costs @ rates))
+        for end, sign in ((centre - 200, 1), (centre + 200, -1)):
+            if sign * excess(end) >= 0:  # the bounds leave no freedom
+                return scaled(end)
+        return scaled(optimize.brentq(excess, centre - 200, centre + 200, xtol=1e-15, maxiter=500))
+
+    def direction(self, rates: Array, elasticity: Array, stderr: Array) -> Direction:
+        """Take out of the elasticities what the budget and the bounds forbid."""
+        shares = self.costs * rates / (self.budget or 1)
+        at_low, at_high = rates <= self.low * (1 + 1e-12), rates >= self.high * (1 - 1e-12)
+
+        def allowed(price: float) -> Array:
+            gradient = elasticity - price * shares
+            return np.where((at_low & (gradient > 0)) | (at_high & (gradient < 0)), 0, gradient)
+
+        paid, price = shares > 0, 0.0
+        if paid.any():  # the Lagrange multiplier: the price at which the allowed moves cost nothing
+            ratios = elasticity[paid] / shares[paid]
+            ends = (ratios.min() - 1, ratios.max() + 1)
+            price = optimize.brentq(
+                lambda p: allowed(p)[paid].sum(), *ends, xtol=1e-15, maxiter=500
+            )
+        scale = np.where(paid, np.abs(elasticity) + abs(price) * shares, 1)
+        gradient = allowed(price)
+        error = np.hypot(stderr, shares * np.linalg.norm(stderr[paid]))
+        return Direction(gradient, np.where(gradient != 0, error, 0), scale)
+
+
+def _bounds(
+    name: str, bounds: Any, count: int, default: tuple[float, float]
+) -> tuple[Array, Array]:
+    bounds = (None, None) if bounds is None else bounds
+    if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(
+            f"{name} must be a pair (low, high). Each is None, one rate, or one a node."
+        )
+    low, high = (
+        checks.per_node(name, checks.vector(name, usual if given is None else given), count)
+        for given, usual in zip(bounds, default, strict=True)
+    )
+    checks.require(f"the lower {name}", low, checks.is_time, "finite and at least 0")
+    checks.require(f"the upper {name}", high, lambda h: h > 0, "positive")
+    if bounds[0] is None:
+        low = np.minimum(low, high)
+    if bounds[1] is None:
+        high = np.maximum(low, high)
+    checks.require(f"the upper {name}", high, lambda h: h >= low, "at least the lower one")
+    return low, high
