@@ -67,7 +67,9 @@ _SUBMODULES = ("exact", "plots", "shs")  # plots needs matplotlib, so `import *`
 _HOMES = {
     "allocation": "Allocation allocate",
     "checks": "AccuracyWarning",
-    "distributions": "Deterministic Distribution Empirical Exponential Gamma LogNormal Pareto Uniform",
+    "distributions": (
+        "Deterministic Distribution Empirical Exponential Gamma LogNormal Pareto Uniform"
+    ),
     "estimate": "Estimate",
     "files.grid": "load_grid",
     "files.line_file": "load_line",

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from aoi_jax.float64 import sealed
-from aoi_jax.tracing import Array, is_traced, split_tracers
+from aoi_jax.tracing import Array, flatten, is_traced, split_tracers
 
 T = TypeVar("T")
 Half = Callable[[list[Array], list[Array | None]], list[Array]]
@@ -40,7 +40,7 @@ def with_derivative(
     tracers, rebuild = split_tracers(argument)
     if not tracers:
         return function(argument)
-    leaves, argument_tree = jax.tree.flatten(argument)
+    leaves, argument_tree = flatten(argument)
     places = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
 
     @jax.custom_jvp
@@ -49,7 +49,7 @@ def with_derivative(
 
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[T, T]:
         result = call(primals[0])
-        outputs, result_tree = jax.tree.flatten(result)
+        outputs, result_tree = flatten(result)
         floats = [i for i, leaf in enumerate(outputs) if _is_float(leaf)]
         moving = {
             place: tangent

@@ -14,6 +14,7 @@ from aoi_jax.tracing import Array, is_traced, namespace
 
 MAX_NODES = 1_000_000
 MAX_DISTRIBUTIONS = 32  # each distinct one is compiled
+LOSS_RANGE = "at least 0 and below 1: with a loss of 1, nothing ever leaves the node"
 _EXPONENTIAL = Exponential()
 
 
@@ -73,8 +74,7 @@ class Line:
             for name in _entries("discipline", discipline, nodes)
         )
         loss = checks.vector("loss", loss)
-        demand = "at least 0 and below 1: with a loss of 1, nothing ever leaves the node"
-        checks.require("loss", loss, is_loss, demand)
+        checks.require("loss", loss, is_loss, LOSS_RANGE)
         loss = checks.per_node("loss", loss, nodes)
         static = _Static(
             arrivals,
@@ -132,7 +132,7 @@ class Line:
             ("discipline", self.discipline, "preempt"),
             ("loss", loss, 0.0),
         ):
-            if is_traced(values) or np.ndim(values[0]) or set(values) != {default}:
+            if is_traced(values) or np.ndim(np.asarray(values[0])) or set(values) != {default}:
                 same = len(values) == 1 or len(set(values)) == 1
                 parts.append(f"{name}={_show(values[0] if same else list(values))}")
         return f"Line({', '.join(parts)})"

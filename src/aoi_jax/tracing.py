@@ -12,6 +12,14 @@ Array: TypeAlias = Any
 
 T = TypeVar("T")
 
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""Options of ``array.at[...]`` that skip its checks, for inner loops."""
+
+
+def flatten(tree: object) -> tuple[list[Array], Any]:
+    """``jax.tree.flatten``, with a structure whose methods a type checker accepts."""
+    return jax.tree.flatten(tree)
+
 
 def is_traced(*trees: object) -> bool:
     """Whether any leaf is a tracer, whose value cannot be inspected."""
@@ -48,14 +56,14 @@ def map_rows(function: Callable[[Any], T], rows: Any, *, traced: bool = False) -
     """
     if traced or is_traced(rows):
         return jax.lax.map(function, rows)
-    leaves, tree = jax.tree.flatten(rows)
+    leaves, tree = flatten(rows)
     results = [function(tree.unflatten(row)) for row in zip(*map(np.asarray, leaves), strict=True)]
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
 def split_tracers(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
     """Return the tracers of a pytree, and a function that puts other values in their places."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = flatten(tree)
     fixed = {i: leaf for i, leaf in enumerate(leaves) if not is_traced(leaf)}
     count = len(leaves)
 

@@ -31,7 +31,7 @@ def tuning(platform: str) -> Tuning:
 def select(device: Any) -> tuple[Any, ...]:
     """The devices that ``device`` names: None for all, a platform, or JAX devices."""
     if device is None:
-        default = jax.config.jax_default_device
+        default = jax.config.values["jax_default_device"]
         return tuple(jax.devices()) if default is None else select(default)
     if isinstance(device, str):
         platform = checks.choice("device", device, ("cpu", "gpu", "tpu"))

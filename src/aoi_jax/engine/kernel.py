@@ -14,7 +14,7 @@ import numpy as np
 from aoi_jax.engine import node, random, totals
 from aoi_jax.engine.layout import Layout, draw, erasures, service_draws, stream_seeds
 from aoi_jax.engine.stream import END, NEVER, Stream, filled, is_new, join, row, set_row
-from aoi_jax.tracing import Array
+from aoi_jax.tracing import IN_BOUNDS, Array
 
 TILE = 32  # slots; a power of two
 _FIRST_STAGES = (4, 12, 36)
@@ -200,9 +200,7 @@ class LineKernel:
                 # An empty slot repeats its update, so it may overwrite that update's place.
                 places = _running_sum(out.last, is_new(stream).astype(jnp.int32))
                 slots = jax.tree.map(
-                    lambda field, new: field.at[places, paths[None]].set(
-                        new[1:], mode="promise_in_bounds", wrap_negative_indices=False
-                    ),
+                    lambda field, new: field.at[places, paths[None]].set(new[1:], **IN_BOUNDS),
                     out.slots,
                     stream,
                 )

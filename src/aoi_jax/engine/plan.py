@@ -54,7 +54,7 @@ def make_plan(layout: Layout, numbers: Numbers, settings: Settings, runner: Runn
     xp = namespace(numbers)
     valid = in_range(numbers)
     means = xp.where(valid[:, None], numbers.rates[:, :1] / numbers.rates, 1)
-    # With memoryless preemption, the start is forgotten once a sum of these exponentials has passed.
+    # With memoryless preemption, the start is forgotten after a sum of these exponentials.
     total, spread, slowest = means.sum(1), xp.sqrt((means**2).sum(1)), means.max(1)
     found = _Pilot(
         horizon=xp.maximum(total + 3 * spread, _PILOT_SHORTEST),

@@ -8,7 +8,7 @@ import concurrent.futures
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Protocol
 
 import jax
@@ -27,7 +27,7 @@ Progress = Callable[[float], None]
 _NARROWEST = 8
 
 
-class Kernel(Protocol):
+class Kernel(Hashable, Protocol):
     """Simulates a block of paths. A job has a ``seed``; a state has ``progress`` and ``totals``.
 
     The last axis of those three, and of every field of a job, is the path.
@@ -64,7 +64,7 @@ class Runner:
     def totals(
         self, job: Any, paths: range, groups: int, progress: Progress | None = None
     ) -> Array:
-        """Run ``paths`` for each row of the job: (rows, ..., groups), path p in group p % groups."""
+        """Run ``paths`` for each row: (rows, ..., groups), with path p in group p % groups."""
         if is_traced(job):
             return self._traced(jax.tree.map(jnp.asarray, job), paths, groups)
         job = jax.tree.map(np.asarray, job)
@@ -106,7 +106,8 @@ class Runner:
         blocks = -(-len(job.seed) * len(paths) // len(lanes))
         leaves, tree = jax.tree.flatten(job)
         shapes = tuple(((count, *a.shape[:-1], self.width), a.dtype) for a in leaves)
-        sharding, start, advance = _compile(self.kernel, self.devices, tree, shapes)
+        with jax.enable_x64(True):
+            sharding, start, advance = _compile(self.kernel, self.devices, tree, shapes)
         fetch: Any = np.asarray
         if hardware.spans_hosts(self.devices):
             fetch = functools.partial(multihost_utils.process_allgather, tiled=True)

@@ -55,7 +55,7 @@ def violation(line: Line, thresholds: Any, *, node: int | None = None) -> Array:
 
 
 def quantile(line: Line, probabilities: Any, *, node: int | None = None) -> Array:
-    """Quantiles of the age, of shape (nodes, probabilities), or (probabilities,) for one ``node``."""
+    """Quantiles of the age: (nodes, probabilities), or (probabilities,) for one ``node``."""
     line = require_papers(line, "exact.quantile")
     probabilities = checks.vector("probabilities", probabilities)
     checks.require("probabilities", probabilities, _is_probability, "between 0 and 1, exclusive")
@@ -101,7 +101,7 @@ def _by_node(
 
 
 def _grid(function: Callable[..., Array], rates: Array, points: Array, nodes: Array) -> Array:
-    """``function(rates, used, point)`` for each node and point, in memory that follows the rates."""
+    """``function(rates, used, point)`` for each node and point, one at a time."""
 
     def entry(pair: tuple[Array, Array]) -> Array:
         return function(rates, jnp.arange(len(rates)) <= pair[0] + 1, pair[1])

@@ -1,0 +1,83 @@
+"""Tables and JSON on standard output."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import click
+
+from aoi_jax import text
+from aoi_jax.cli import runtime
+from aoi_jax.version import __version__
+
+
+def echo(message: str) -> None:
+    """Print text, also on a console that has no ± sign."""
+    encoding = sys.stdout.encoding or "ascii"
+    if not "±".encode(encoding, "ignore"):
+        message = message.replace("±", "+-")
+    click.echo(message.encode(encoding, "replace").decode(encoding))
+
+
+def print_table(header: Sequence[str], count: int, row: Callable[[int], Sequence[str]]) -> None:
+    """Print a table whose numbers are never cut short, however narrow the terminal."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    columns = (Column(name, justify="right") for name in header)
+    table = Table(
+        *columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
+    )
+    shown = text.shown_rows(count)
+    for index in shown:
+        table.add_row(*(["..."] * len(header) if index is None else row(index)))
+    console = Console(width=100_000, markup=False, highlight=False, emoji=False)
+    with console.capture() as captured:
+        console.print(table)
+    echo(captured.get().rstrip() + "\n(--json lists every row)" * (None in shown))
+
+
+def print_json(content: dict[str, Any]) -> None:
+    """Print strict JSON, with the warnings and versions. NaN and infinity become null."""
+    import jax
+    import jaxlib
+    import numpy as np
+
+    versions = {
+        "aoi_jax": __version__,
+        "jax": jax.__version__,
+        "jaxlib": jaxlib.__version__,
+        "numpy": np.__version__,
+        "python": sys.version.split()[0],
+    }
+    content = content | {"warnings": runtime.warnings_so_far(), "versions": versions}
+    click.echo(json.dumps(_plain(content), indent=2, allow_nan=False))
+
+
+def run_settings(run: Any) -> dict[str, Any]:
+    """The sizes that a run used."""
+    return {name: getattr(run, name) for name in ("paths", "updates", "warmup")}
+
+
+def _plain(value: Any) -> Any:
+    from aoi_jax.estimate import Estimate
+    from aoi_jax.files import line_file
+    from aoi_jax.line import Line
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Estimate):
+            value = {"mean": value.mean, "stderr": value.stderr, "dof": value.dof}
+        elif isinstance(value, Line):
+            value = line_file.describe(value)
+        elif hasattr(value, "tolist"):
+            value = value.tolist()
+        if isinstance(value, dict):
+            return {key: plain(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(entry) for entry in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return plain(value)
