@@ -13,7 +13,7 @@ from aoi_jax.engine import layout as clocks
 from aoi_jax.engine import node, random
 from aoi_jax.engine.batch import first_seed
 from aoi_jax.engine.layout import Layout
-from aoi_jax.engine.stream import END, NEVER, Stream
+from aoi_jax.engine.stream import NEVER, SERIAL, STAMP, Stream, mask, start_markers
 from aoi_jax.float64 import sealed
 from aoi_jax.line import Line, all_rates, checked, is_lossy, is_valid
 from aoi_jax.tracing import Array, is_traced, namespace
@@ -92,7 +92,7 @@ def sample_paths(line: Line, key: Any = 0, *, paths: int = 1, updates: int = 200
     paths = checks.count("paths", paths, 1, MAX_DEPARTURES)
     updates = checks.count("updates", updates, 1, MAX_DEPARTURES)
     checks.count("paths times updates times nodes", paths * updates * line.nodes, 1, MAX_DEPARTURES)
-    layout = Layout.of(line, double=True)
+    layout = Layout.of(line, coupled=True)
 
     def run(rates: Array, loss: Array, valid: Array, words: Array) -> SamplePaths:
         gaps, services, erased = _draw(layout, paths, updates, loss, first_seed(words))
@@ -137,7 +137,7 @@ def replay(
     if lost is not None:
         lost = _table("lost", namespace(lost).asarray(lost), shape)
         checks.require("lost", lost, lambda a: np.isin(a, (0, 1)), "true or false")
-    layout = Layout.of(line, double=True)
+    layout = Layout.of(line, coupled=True)
 
     def run(gaps: Array, services: Array, loss: Array, lost: Array, words: Array) -> SamplePaths:
         xp = namespace(gaps, services)
@@ -183,12 +183,11 @@ def _draw(
     serial = jnp.broadcast_to(jnp.arange(1, updates + 1)[:, None], (updates, paths))
 
     def one_node(index: Array) -> tuple[Array, Array]:
-        return (
-            clocks.service_draws(layout, index, seeds[index + 1], serial),
-            clocks.erasures(layout, loss[index][None], seeds[index + 1], serial),
-        )
+        uniform = clocks.by_update(seeds[index + 1], serial)
+        erased = clocks.erasures(layout, loss[index][None], uniform)
+        return clocks.service_draws(layout, index, uniform), erased
 
-    gaps = clocks.draw(layout.arrivals, seeds[0], serial, layout.dtype)
+    gaps = clocks.draw(layout.arrivals, clocks.by_update(seeds[0], serial))
     return gaps, *jax.lax.map(one_node, jnp.arange(layout.nodes))
 
 
@@ -200,23 +199,22 @@ def _follow(
     updates, paths = gaps.shape
     lane = jnp.arange(paths)[None]
     stamps = jax.lax.scan(lambda t, gap: (t + gap, t + gap), jnp.zeros(paths), gaps)[1]
-    serial = jnp.broadcast_to(jnp.arange(1, updates + 1, dtype=jnp.int32)[:, None], gaps.shape)
+    serial = jnp.broadcast_to(jnp.arange(1.0, updates + 1)[:, None], gaps.shape)
     tolerance = None if tolerance is None else jnp.full(paths, tolerance)
-    ends = ((1, 1), (0, 0))
-    source = Stream(
-        jnp.pad(stamps, ends, constant_values=((0, NEVER), (0, 0))),
-        jnp.zeros((updates + 2, paths)),
-        jnp.pad(serial, ends, constant_values=((0, END), (0, 0))),
-    )
+    start = start_markers((1,), paths, jnp.float64, serial=True)
+    end = jnp.zeros_like(start).at[:, STAMP].set(NEVER)
+    slots = jnp.concatenate([start, jnp.stack([stamps, stamps * 0, serial], axis=1), end])
+    source = Stream(slots, mask(jnp.ones((updates + 1, paths), bool), slots.dtype))
 
     def cross(arrivals: Stream, item: tuple[Array, Array, Array]) -> tuple[Stream, Array]:
         index, service, lost = item
-        own = (jnp.maximum(arrivals.serial[:-1] - 1, 0), lane)
-        idle = node.idle((paths,), jnp.float64)
+        own = (jnp.maximum(arrivals.slots[:-1, SERIAL].astype(int) - 1, 0), lane)
+        idle = node.idle(start[0])
         out = node.hop(disciplines, index, idle, arrivals, service[own], lost[own], tolerance)[1]
-        # The node let each update out one slot late: move them back, and end the stream again.
-        out = jax.tree.map(lambda new, old: jnp.concatenate([new[1:], old[-1:]]), out, arrivals)
-        place = jnp.where(out.serial > 0, out.serial - 1, updates)
+        # The node let each update out in a later slot: move them back, and end the stream again.
+        out = Stream(*(jnp.concatenate([a[1:], b[-1:]]) for a, b in zip(out, source, strict=True)))
+        serial = out.slots[:, SERIAL].astype(int)
+        place = jnp.where(serial > 0, serial - 1, updates)
         left = jnp.full((updates, paths), jnp.inf)
         return out, left.at[place, lane].set(out.stamp + out.delay, mode="drop")
 

@@ -140,7 +140,7 @@ def simulate(
         seed = first_seed(inputs.words)
         return outcome.run(layout, inputs.numbers, settings, runner, chosen, seed, progress)
 
-    rule = Rule(Layout.of(line, double=True), settings)
+    rule = Rule(Layout.of(line, coupled=True), settings)
     result = with_derivative(
         lambda inputs: sealed(run, inputs, refusal=SECOND_ORDER), rule.forward, rule.reverse, inputs
     )

@@ -129,7 +129,7 @@ def sensitivity(
     estimator = checks.choice("estimator", estimator, ("auto", *ESTIMATORS))
     settings = Settings.of(paths, updates, metric == "age_variance", device=device)
     numbers = Numbers.of(line, thresholds, warmup)
-    layout = Layout.of(line, double=True)
+    layout = Layout.of(line, coupled=True)
     tails.require_means(layout, settings.variance)
     if estimator == "gated" and not (layout.papers and metric == "age"):
         raise ValueError(

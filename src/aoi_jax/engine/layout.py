@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoi_jax.distributions import Distribution
+from aoi_jax.distributions import Distribution, Uniforms
 from aoi_jax.engine import random
 from aoi_jax.line import Line, is_lossy, is_memoryless, is_papers
 from aoi_jax.tracing import Array, namespace
@@ -25,14 +25,15 @@ class Layout(NamedTuple):
     discipline: tuple[str, ...]
     lossy: bool
     papers: bool  # whether this is the paper's line
+    coupled: bool  # whether runs at different rates must give each update the same clocks
     dtype: Any  # of times; float32 is enough for exponential clocks, which never tie
 
     @classmethod
-    def of(cls, line: Line, *, double: bool = False) -> "Layout":
-        """The layout of a line; ``double`` forces float64 times."""
-        dtype = np.float32 if is_memoryless(line) and not double else np.float64
+    def of(cls, line: Line, *, coupled: bool = False) -> "Layout":
+        """The layout of a line. Coupled runs get float64 times, to resolve small differences."""
+        dtype = np.float32 if is_memoryless(line) and not coupled else np.float64
         return cls(
-            line.arrivals, line.service, line.discipline, is_lossy(line), is_papers(line), dtype
+            line.arrivals, line.service, line.discipline, is_lossy(line), is_papers(line), coupled, dtype
         )
 
     @property
@@ -56,27 +57,33 @@ def stream_seeds(path_seed: Array, nodes: int) -> Array:
     return random.splitmix64(path_seed[None], jnp.arange(1, nodes + 2)[:, None])
 
 
-def draw(shape: Distribution, seed: Array, serial: Array, dtype: Any) -> Array:
-    """Draws with mean 1 for the updates ``serial`` (slots, paths), from ``seed`` (paths,)."""
-
-    def uniform(index: Array) -> Array:
-        return random.uniform(seed[None], serial, index, dtype)
-
-    return jnp.broadcast_to(shape.draw(uniform), serial.shape).astype(dtype)
+def by_update(seed: Array, serial: Array) -> Uniforms:
+    """Random numbers that belong to the updates ``serial`` (slots, paths), wherever they are."""
+    return functools.partial(random.uniform, seed[None], serial)
 
 
-def service_draws(layout: Layout, node: Array, seed: Array, serial: Array) -> Array:
+def by_slot(seed: Array, first: Array, slots: int, dtype: Any) -> Uniforms:
+    """Random numbers for an even number of slots after slot ``first``. These cost less."""
+    if dtype == np.float64:
+        return by_update(seed, first + jnp.arange(1, slots + 1)[:, None])
+    index = first // 2 + jnp.arange(1, slots // 2 + 1)[:, None]
+    return functools.partial(random.uniform_pairs, seed[None], index)
+
+
+def draw(shape: Distribution, uniform: Uniforms) -> Array:
+    """Draws with mean 1, in the shape and type of the random numbers."""
+    like = jax.eval_shape(uniform, 0)
+    return jnp.broadcast_to(shape.draw(uniform), like.shape).astype(like.dtype)
+
+
+def service_draws(layout: Layout, node: Array, uniform: Uniforms) -> Array:
     """``draw`` with the distribution of a node."""
-    return switch(
-        layout.service, node, functools.partial(draw, seed=seed, serial=serial, dtype=layout.dtype)
-    )
+    return switch(layout.service, node, functools.partial(draw, uniform=uniform))
 
 
-def erasures(layout: Layout, loss: Array, seed: Array, serial: Array) -> Array:
-    """Which of the updates ``serial`` a node erases as they leave."""
-    if not layout.lossy:
-        return jnp.zeros(serial.shape, bool)
-    return random.uniform(seed[None], serial, _LOSS_DRAW, layout.dtype) < loss[None]
+def erasures(layout: Layout, loss: Array, uniform: Uniforms) -> Array:
+    """Which updates a node erases as they leave."""
+    return (uniform(_LOSS_DRAW) < loss[None]) & layout.lossy
 
 
 def switch(kinds: tuple[Any, ...], node: Array, function: Any) -> Any:

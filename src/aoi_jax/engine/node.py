@@ -1,6 +1,6 @@
 """A node: a function from a stream of arrivals to a stream of departures.
 
-The fate of an update can depend on the next arrival, so a node releases it one slot late. The end
+The fate of an update can depend on the next arrival, so a node releases it in that one's slot. The end
 marker pushes the last update out, and then passes through.
 """
 
@@ -12,20 +12,20 @@ import jax.numpy as jnp
 
 from aoi_jax.disciplines import DISCIPLINES, Discipline, Visit
 from aoi_jax.engine.layout import switch
-from aoi_jax.engine.stream import END, Stream, filled, is_new, thin
+from aoi_jax.engine.stream import SERIAL, Stream, is_end, is_start, mask, thin
 from aoi_jax.tracing import Array
 
 
 class NodeState(NamedTuple):
     """What a node remembers between one run of slots and the next."""
 
-    departed: Stream  # the last slot that it sent on
+    departed: Array  # (fields, paths): the last slot that it sent on
     start: Array  # when the server is free for the last arrival, from that update's stamp
 
 
-def idle(shape: tuple[int, ...], dtype: type) -> NodeState:
-    """The state at time zero."""
-    return NodeState(filled(shape, dtype), jnp.full(shape, -jnp.inf, dtype))
+def idle(markers: Array) -> NodeState:
+    """The state at time zero, from start markers."""
+    return NodeState(markers, jnp.full_like(markers[..., 0, :], -jnp.inf))
 
 
 def hop(
@@ -42,8 +42,8 @@ def hop(
     Args:
         disciplines: The discipline of every node.
         node: The index of this one.
-        state: Arrays of shape (paths,).
-        arrivals: (slots + 1, paths); the first slot is the last one of the previous call.
+        state: Its state.
+        arrivals: The stream that reaches it.
         clocks: (slots, paths): the service time of the update in each slot but the last.
         erased: (slots, paths): whether that update is lost as it leaves.
         tolerance: (paths,): the relative gap below which times tie, or None if none can.
@@ -54,14 +54,16 @@ def hop(
 
     def serve(name: str) -> tuple[Array, Array, Array]:
         one_path = functools.partial(_serve, DISCIPLINES[name])
-        paths = jax.vmap(one_path, in_axes=(0, 1, 1, 0), out_axes=(0, 1, 1))
+        paths = jax.vmap(one_path, in_axes=(0, Stream(2, 1), 1, 0), out_axes=(0, 1, 1))
         return paths(state.start, arrivals, clocks, tolerance)
 
     start, done, served = switch(disciplines, node, serve)
-    held = arrivals(slice(-1))
-    leaves = (served & ~erased & is_new(arrivals) & (held.serial > 0)) | (held.serial == END)
-    departures = thin(state.departed, held._replace(delay=done), leaves)
-    return NodeState(departures(-1), start), departures
+    stamp = arrivals.stamp[:-1]
+    delivered = served & ~erased & ~is_start(arrivals.delay[:-1])
+    leaves = (mask(delivered, done.dtype) & arrivals.new) | mask(is_end(stamp), done.dtype)
+    held = jnp.concatenate([stamp[:, None], done[:, None], arrivals.slots[:-1, SERIAL:]], axis=1)
+    departures = thin(state.departed, held, leaves)
+    return NodeState(departures.slots[-1], start), departures
 
 
 def _serve(
@@ -74,7 +76,7 @@ def _serve(
     slack = None
     if tolerance is not None:
         rounding = 16 * jnp.finfo(gap.dtype).eps * jnp.abs(arrivals.stamp[:-1])
-        slack = tolerance * jnp.where(arrivals.serial[1:] == END, 0, next_arrival) + rounding
+        slack = tolerance * jnp.where(is_end(arrivals.stamp[1:]), 0, next_arrival) + rounding
 
     def visit(start: Array, arrival: Array, clock: Array, successor: Array, slack: Array) -> Visit:
         return Visit(arrival, start, start + clock, successor + (0 if slack is None else slack))
@@ -88,7 +90,7 @@ def _serve(
 
     starts = arrival
     if discipline.waits:
-        slots = (arrival, clocks, gap, following, is_new(arrivals), slack)
+        slots = (arrival, clocks, gap, following, arrivals.new != 0, slack)
         start, starts = jax.lax.scan(step, start, slots)
     visits = visit(starts, arrival, clocks, next_arrival, slack)
     return start, visits.done, jnp.broadcast_to(discipline.is_served(visits), clocks.shape)

@@ -1,8 +1,8 @@
 """Counter-based random numbers: SplitMix64 (Steele, Lea and Flood, 2014).
 
-Output ``i`` of a stream needs only the stream's seed and ``i``. So each clock belongs to its
-(path, node, update), whatever the blocks, cores or devices, and two runs at different rates
-share their clocks. The seed of a stream is an output of its parent: key, row, path, node.
+Output ``i`` of a stream needs only the stream's seed and ``i``. So a path's clocks are the same
+whatever the cores or devices, and two runs at different rates can share theirs.
+The seed of a stream is an output of its parent: key, row, path, node.
 """
 
 from typing import Any
@@ -33,11 +33,21 @@ def row_seeds(words: Array, rows: Array) -> Array:
     return splitmix64(splitmix64((high << np.uint64(32)) | low, 1), rows + 1)
 
 
-def uniform(seed: Array, index: Array, draw: Array, dtype: Any) -> Array:
-    """Numbers in (0, 1). Float32 has 31 random bits, and can round up to 1; float64 has 52."""
-    bits = splitmix64(seed + jnp.asarray(draw).astype(jnp.uint64) * _DRAW_STRIDE, index)
-    if dtype == jnp.float32:
-        top = (bits >> np.uint64(33)).astype(jnp.int32)
-        return top.astype(jnp.float32) * 2.0**-31 + 2.0**-32
-    one_to_two = (bits >> np.uint64(12)) | np.uint64(0x3FF << 52)
+def uniform(seed: Array, index: Array, draw: Array = 0) -> Array:
+    """Float64 numbers in (0, 1), with 52 random bits, from the outputs ``index``."""
+    one_to_two = (_outputs(seed, index, draw) >> np.uint64(12)) | np.uint64(0x3FF << 52)
     return jax.lax.bitcast_convert_type(one_to_two, jnp.float64) - (1 - 2.0**-53)
+
+
+def uniform_pairs(seed: Array, index: Array, draw: Array = 0) -> Array:
+    """Float32 numbers in (0, 1], with 31 random bits: two rows from each row of outputs."""
+    # An index is always positive. XLA cannot know, so it stores the outputs and computes each once.
+    unused = jnp.zeros(jnp.broadcast_shapes(seed.shape, index.shape), jnp.uint64)
+    bits = jax.lax.cond(index[0, 0] > 0, lambda: _outputs(seed, index, draw), lambda: unused)
+    halves = (bits[None] >> np.array([32, 0], np.uint64)[:, None, None]).astype(jnp.uint32)
+    numbers = (halves >> 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-31 + 2.0**-32
+    return numbers.reshape(-1, bits.shape[1])
+
+
+def _outputs(seed: Array, index: Array, draw: Array) -> Array:
+    return splitmix64(seed + jnp.asarray(draw).astype(jnp.uint64) * _DRAW_STRIDE, index)

@@ -7,65 +7,72 @@ import jax.numpy as jnp
 
 from aoi_jax.tracing import Array
 
-NEVER = 1e30  # the stamp of the end marker
-END = -1  # its serial number
+# An update is a column of numbers. Time is split in two, so that a short delay survives a late
+# stamp. The serial number is there only where clocks must follow their updates.
+STAMP, DELAY, SERIAL = range(3)  # when it was generated; the time since; its number, from 1
+
+NEVER = 1e30  # the stamp of the end marker, which a stream repeats after its last update
+_BEFORE = -1e-30  # the delay of the start marker, which stands for all ages being zero at time 0
 
 
 class Stream(NamedTuple):
-    """Updates in order. A slot with no update repeats the slot before it.
+    """Updates in order. A slot with no update repeats the slot before it."""
 
-    Serial number 0 stands for the start, when every age is zero. After its last update, a stream
-    repeats the end marker. Time is split in two so that a short delay survives a late stamp.
-    """
+    slots: Array  # (1 + slots, fields, paths); the first is the last one of the previous stream
+    new: Array  # (slots, paths): -1, all bits set, where a slot brings an update, and else 0
 
-    stamp: Array  # when the update was generated
-    delay: Array  # the time since then
-    serial: Array  # int32: its place among the source's updates, from 1
+    @property
+    def stamp(self) -> Array:
+        """When each slot's update was generated."""
+        return self.slots[:, STAMP]
 
-    def __call__(self, index: Any) -> "Stream":
-        """Index every field."""
-        return Stream(*(field[index] for field in self))
-
-
-def filled(shape: tuple[int, ...], dtype: Any, *, ended: bool = False) -> Stream:
-    """A stream of start markers, or of end markers."""
-    stamp, serial = (NEVER, END) if ended else (0, 0)
-    return Stream(
-        jnp.full(shape, stamp, dtype), jnp.zeros(shape, dtype), jnp.full(shape, serial, jnp.int32)
-    )
+    @property
+    def delay(self) -> Array:
+        """The time since then."""
+        return self.slots[:, DELAY]
 
 
-def join(*parts: Stream) -> Stream:
-    """Concatenate along the slots."""
-    return Stream(*map(jnp.concatenate, zip(*parts, strict=True)))
+def start_markers(shape: tuple[int, ...], paths: int, dtype: Any, *, serial: bool) -> Array:
+    """Start markers, of shape (*shape, fields, paths)."""
+    return jnp.zeros((*shape, SERIAL + serial, paths), dtype).at[..., DELAY, :].set(_BEFORE)
 
 
-def is_new(stream: Stream) -> Array:
-    """For each slot but the first: whether it differs from the slot before."""
-    return stream.serial[1:] != stream.serial[:-1]
+def is_end(stamp: Array) -> Array:
+    """Whether a stamp is the end marker's."""
+    return stamp > NEVER / 2
 
 
-def thin(first: Stream, stream: Stream, keep: Array) -> Stream:
-    """The slot ``first``, then the slots of ``stream``, emptied where ``keep`` is false.
+def is_start(delay: Array) -> Array:
+    """Whether a delay is the start marker's."""
+    return delay < 0
+
+
+def mask(flags: Array, dtype: Any) -> Array:
+    """Flags as integers of the width of ``dtype``, with all bits set where they are true."""
+    return -flags.astype(f"int{8 * jnp.dtype(dtype).itemsize}")
+
+
+def where_set(bits: Array, values: Array) -> Array:
+    """The values where a mask is set, and zero elsewhere."""
+    recast = jax.lax.bitcast_convert_type
+    return recast(recast(values, bits.dtype) & bits, values.dtype)
+
+
+def thin(first: Array, slots: Array, keep: Array) -> Stream:
+    """The slot ``first``, then ``slots``, emptied where the mask ``keep`` is not set.
 
     This is the only sequential step of a preemptive node. XLA's CPU code for it is several times
-    faster as one in-place bit blend a slot than as a scan of three selects.
+    faster as one in-place bit blend a slot than as a scan of selects.
     """
-    dtype = stream.stamp.dtype
-    bits = jnp.dtype(f"int{8 * dtype.itemsize}")
-    stamp, delay, serial = join(first(None), stream)
-    as_bits = jax.lax.bitcast_convert_type
-    fields = jnp.stack([as_bits(stamp, bits), as_bits(delay, bits), serial.astype(bits)], axis=1)
-    mask = -keep.astype(bits)[:, None]
+    recast = jax.lax.bitcast_convert_type
 
-    def step(slot: Array, fields: Array) -> Array:
-        old, new, kept = row(fields, slot), row(fields, slot + 1), row(mask, slot)
-        return set_row(fields, slot + 1, (new & kept) | (old & ~kept))
+    def step(slot: Array, slots: Array) -> Array:
+        old, new = (recast(row(slots, index), keep.dtype) for index in (slot, slot + 1))
+        kept = row(keep, slot)[None]
+        return set_row(slots, slot + 1, recast((new & kept) | (old & ~kept), slots.dtype))
 
-    fields = jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(keep)), step, fields)
-    return Stream(
-        as_bits(fields[:, 0], dtype), as_bits(fields[:, 1], dtype), fields[:, 2].astype(jnp.int32)
-    )
+    slots = jnp.concatenate([first[None], slots])
+    return Stream(jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(keep)), step, slots), keep)
 
 
 def row(tree: Any, index: Array) -> Any:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from aoi_jax.engine.stream import Stream, is_new
+from aoi_jax.engine.stream import Stream, where_set
 from aoi_jax.tracing import Array
 
 # Rows of the totals. SQUARE is there only with the variance; one row a threshold comes last.
@@ -17,7 +17,7 @@ def rows(variance: bool, thresholds: int) -> int:
 def measure(
     departures: Stream, opens: Array, closes: Array, thresholds: Array, variance: bool
 ) -> Array:
-    """Totals (rows, paths) over the window, for departures of shape (slots + 1, paths).
+    """Totals (rows, paths) over the window, from the departures of a node.
 
     Each tooth of the sawtooth is clipped to the window, so the open ones at both ends count.
     """
@@ -26,7 +26,7 @@ def measure(
     inside = jnp.minimum(jnp.maximum(time, opens), closes)
     width = inside[1:] - inside[:-1]
     low = jnp.maximum(departures.delay[:-1], opens - departures.stamp[:-1])  # age as a tooth starts
-    counted = (is_new(departures) & (time[1:] > opens) & (time[1:] <= closes)).astype(width.dtype)
+    counted = where_set(departures.new, ((time[1:] > opens) & (time[1:] <= closes)).astype(width.dtype))
     terms = [width * (low + width / 2), counted, counted * departures.delay[1:]]
     if variance:
         terms.append(width * (low * (low + width) + width * width / 3))

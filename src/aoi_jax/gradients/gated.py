@@ -130,7 +130,7 @@ class GatedKernel:
     def _positions(self, job: Job, batch: Array) -> Array:
         """Whose clock each tick of a batch is: (ticks, paths)."""
         index = batch * _BATCH + jnp.arange(1, _BATCH + 1)[:, None]
-        uniform = random.uniform(job.seed[None], index, 0, jnp.float64)
+        uniform = random.uniform(job.seed[None], index)
         edges = job.edges[:, 0]
         if self.nodes <= 16:
             return sum((uniform > edge).astype(jnp.int32) for edge in edges)  # type: ignore[return-value]

@@ -44,7 +44,7 @@ def prepare(layout: Layout, numbers: Numbers, settings: Settings) -> tuple[Runne
 class Rule:
     """Both halves of the rule, for one call."""
 
-    layout: Layout  # with float64 times: a fast node's step can be below float32 rounding
+    layout: Layout  # a coupled one
     settings: Settings
 
     def forward(self, inputs: Inputs, tangent: Inputs) -> Outcome:

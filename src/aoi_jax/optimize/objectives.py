@@ -72,7 +72,7 @@ class Simulated:
     name, steps = "simulate", 60
 
     def __post_init__(self) -> None:
-        self._layout = Layout.of(self.line, double=True)
+        self._layout = Layout.of(self.line, coupled=True)
         self._words = np.asarray(checks.seed_words(self.key))
         self._plans: dict[bytes, Plan] = {}
         tails.require_means(self._layout, variance=False)
