@@ -19,7 +19,7 @@ class Tuning(NamedTuple):
 
 
 # A CPU block must stay in cache; an accelerator needs a path for each of its many threads.
-_CPU = Tuning(512, 2**27, 2**24, {"xla_cpu_prefer_vector_width": 512})
+_CPU = Tuning(256, 2**27, 2**24, {"xla_cpu_prefer_vector_width": 512})
 _ACCELERATOR = Tuning(2**16, 2**31, 2**30, {})
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from aoi_jax.disciplines import DISCIPLINES, Discipline, Visit
 from aoi_jax.engine.layout import switch
-from aoi_jax.engine.stream import SERIAL, Stream, is_end, is_start, mask, thin
+from aoi_jax.engine.stream import SERIAL, Stream, is_end, is_start, mask, row, set_row, thin
 from aoi_jax.tracing import Array
 
 
@@ -21,6 +21,17 @@ class NodeState(NamedTuple):
 
     departed: Array  # (fields, paths): the last slot that it sent on
     start: Array  # when the server is free for the last arrival, from that update's stamp
+
+
+class _Slot(NamedTuple):
+    """An update at a node, and the next arrival there."""
+
+    arrival: Array  # from its stamp
+    clock: Array
+    gap: Array  # from its stamp to the next one's
+    following: Array  # the next one's arrival, from that stamp
+    new: Array  # the mask of the slots in which a next one comes
+    slack: Array | None  # the gap below which two times tie
 
 
 def idle(markers: Array) -> NodeState:
@@ -52,10 +63,10 @@ def hop(
         The new state, and the departures in the form of ``arrivals``.
     """
 
+    slots = _relate(arrivals, clocks, tolerance)
+
     def serve(name: str) -> tuple[Array, Array, Array]:
-        one_path = functools.partial(_serve, DISCIPLINES[name])
-        paths = jax.vmap(one_path, in_axes=(0, Stream(2, 1), 1, 0), out_axes=(0, 1, 1))
-        return paths(state.start, arrivals, clocks, tolerance)
+        return _serve(DISCIPLINES[name], state.start, slots)
 
     start, done, served = switch(disciplines, node, serve)
     stamp = arrivals.stamp[:-1]
@@ -66,34 +77,51 @@ def hop(
     return NodeState(departures.slots[-1], start), departures
 
 
-def _serve(
-    discipline: Discipline, start: Array, arrivals: Stream, clocks: Array, tolerance: Array | None
-) -> tuple[Array, Array, Array]:
-    """One path: the last start, and for each slot the completion time and whether it counts."""
-    arrival, following = arrivals.delay[:-1], arrivals.delay[1:]
-    gap = arrivals.stamp[1:] - arrivals.stamp[:-1]
-    next_arrival = gap + following
+def _relate(arrivals: Stream, clocks: Array, tolerance: Array | None) -> _Slot:
+    """Each slot's update with the one that follows it."""
+    gap, following = arrivals.stamp[1:] - arrivals.stamp[:-1], arrivals.delay[1:]
     slack = None
     if tolerance is not None:
         rounding = 16 * jnp.finfo(gap.dtype).eps * jnp.abs(arrivals.stamp[:-1])
-        slack = tolerance * jnp.where(is_end(arrivals.stamp[1:]), 0, next_arrival) + rounding
+        slack = tolerance[None] * jnp.where(is_end(arrivals.stamp[1:]), 0, gap + following) + rounding
+    return _Slot(arrivals.delay[:-1], clocks, gap, following, arrivals.new, slack)
 
-    def visit(start: Array, arrival: Array, clock: Array, successor: Array, slack: Array) -> Visit:
-        return Visit(arrival, start, start + clock, successor + (0 if slack is None else slack))
 
-    def step(start: Array, slot: tuple[Array, ...]) -> tuple[Array, Array]:
-        arrival, clock, gap, following, new, slack = slot
-        start = _snap(start, gap + following, slack)
-        this = visit(start, arrival, clock, gap + following, slack)
-        free = jnp.where(discipline.is_served(this), this.done, start) - gap
-        return jnp.where(new, jnp.maximum(_snap(free, following, slack), following), start), start
+def _serve(discipline: Discipline, start: Array, slots: _Slot) -> tuple[Array, Array, Array]:
+    """The last start, and for each slot the completion time and whether the update is served."""
 
-    starts = arrival
+    def step(index: Array, starts: Array) -> Array:
+        following = jax.vmap(functools.partial(_next_start, discipline))(
+            row(starts, index), row(slots, index)
+        )
+        return set_row(starts, index + 1, following)
+
+    starts = slots.arrival
     if discipline.waits:
-        slots = (arrival, clocks, gap, following, arrivals.new != 0, slack)
-        start, starts = jax.lax.scan(step, start, slots)
-    visits = visit(starts, arrival, clocks, next_arrival, slack)
-    return start, visits.done, jnp.broadcast_to(discipline.is_served(visits), clocks.shape)
+        # In place, for the same reason as in ``thin``.
+        starts = jnp.broadcast_to(start, (len(starts) + 1, len(start)))
+        starts = jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(starts) - 1), step, starts)
+        start, starts = starts[-1], _snap(starts[:-1], slots.gap + slots.following, slots.slack)
+    return start, *jax.vmap(functools.partial(_fate, discipline), 1, 1)(starts, slots)
+
+
+def _fate(discipline: Discipline, starts: Array, slots: _Slot) -> tuple[Array, Array]:
+    """One path: when each update would complete, and whether it does."""
+    visits = _visit(starts, slots)
+    return visits.done, jnp.broadcast_to(discipline.is_served(visits), starts.shape)
+
+
+def _visit(start: Array, slot: _Slot) -> Visit:
+    next_arrival = slot.gap + slot.following + (0 if slot.slack is None else slot.slack)
+    return Visit(slot.arrival, start, start + slot.clock, next_arrival)
+
+
+def _next_start(discipline: Discipline, start: Array, slot: _Slot) -> Array:
+    """When the server is free for the following update."""
+    visit = _visit(_snap(start, slot.gap + slot.following, slot.slack), slot)
+    free = jnp.where(discipline.is_served(visit), visit.done, visit.start) - slot.gap
+    later = jnp.maximum(_snap(free, slot.following, slot.slack), slot.following)
+    return jnp.where(slot.new != 0, later, visit.start)
 
 
 def _snap(time: Array, other: Array, slack: Array | None) -> Array:
