@@ -92,7 +92,7 @@ class LineKernel:
         return 8 * self.layout.nodes * (8 + self._rows) + slot * self._capacity
 
     @property
-    def stamp_rounding(self) -> float:
+    def stamp_spacing(self) -> float:
         """The spacing of floating-point numbers among the latest stamps of a block."""
         return float(np.finfo(self.layout.dtype).eps) * self._capacity / 2
 
@@ -192,7 +192,9 @@ class LineKernel:
 
         def read(offset: Array, before: Array, squeezed: Array) -> Stream:
             new = offset + jnp.arange(_TILE, dtype=jnp.int32)[:, None] < used[None]
-            tile = jax.lax.dynamic_slice_in_dim(squeezed, offset + 1, _TILE, allow_negative_indices=False)
+            tile = jax.lax.dynamic_slice_in_dim(
+                squeezed, offset + 1, _TILE, allow_negative_indices=False
+            )
             slots = jnp.concatenate([before[None], jnp.where(new[:, None], tile, final[None])])
             return Stream(slots, mask(new, slots.dtype))
 
@@ -240,7 +242,13 @@ class LineKernel:
         return Stream(slots, mask(jnp.ones(stamp.shape, bool), stamp.dtype))
 
     def _hop(
-        self, run: _Run, index: Array, slot: Array, arrivals: Stream, nodes: node.NodeState, sums: Array
+        self,
+        run: _Run,
+        index: Array,
+        slot: Array,
+        arrivals: Stream,
+        nodes: node.NodeState,
+        sums: Array,
     ) -> tuple[Stream, node.NodeState, Array]:
         """Draw a tile's clocks for one node, pass the tile through, and measure what leaves."""
         layout, job, seed = self.layout, run.job, row(run.seeds, index + 1)

@@ -33,7 +33,13 @@ class Layout(NamedTuple):
         """The layout of a line. Coupled runs get float64 times, to resolve small differences."""
         dtype = np.float32 if is_memoryless(line) and not coupled else np.float64
         return cls(
-            line.arrivals, line.service, line.discipline, is_lossy(line), is_papers(line), coupled, dtype
+            line.arrivals,
+            line.service,
+            line.discipline,
+            is_lossy(line),
+            is_papers(line),
+            coupled,
+            dtype,
         )
 
     @property

@@ -1,7 +1,7 @@
 """A node: a function from a stream of arrivals to a stream of departures.
 
-The fate of an update can depend on the next arrival, so a node releases it in that one's slot. The end
-marker pushes the last update out, and then passes through.
+The fate of an update can depend on the next arrival, so a node releases it in that one's slot.
+The end marker pushes the last update out, and then passes through.
 """
 
 import functools
@@ -83,7 +83,9 @@ def _relate(arrivals: Stream, clocks: Array, tolerance: Array | None) -> _Slot:
     slack = None
     if tolerance is not None:
         rounding = 16 * jnp.finfo(gap.dtype).eps * jnp.abs(arrivals.stamp[:-1])
-        slack = tolerance[None] * jnp.where(is_end(arrivals.stamp[1:]), 0, gap + following) + rounding
+        slack = (
+            tolerance[None] * jnp.where(is_end(arrivals.stamp[1:]), 0, gap + following) + rounding
+        )
     return _Slot(arrivals.delay[:-1], clocks, gap, following, arrivals.new, slack)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_jax.engine import metrics, tails, totals
 from aoi_jax.engine.batch import MAX_WORK, Numbers, Settings
+from aoi_jax.engine.kernel import LineKernel
 from aoi_jax.engine.layout import Layout
 from aoi_jax.engine.plan import Plan
 from aoi_jax.engine.runner import Progress, Runner
@@ -72,6 +73,15 @@ def run(
     return outcome
 
 
+def _rounding(layout: Layout, numbers: Numbers) -> Array:
+    """The relative bias that rounded times can cause in each row."""
+    xp, spacing = namespace(numbers), LineKernel(layout).stamp_spacing
+    # Only a first node that is quick on the scale of the spacing notices that stamps are on a grid.
+    speed = numbers.rates[:, 1] / numbers.rates[:, 0]
+    grid = xp.minimum(spacing / 4, speed * spacing**2 / 12)
+    return xp.maximum(grid, max(2 * float(np.finfo(layout.dtype).eps), 1e-12))
+
+
 def _summarise(
     layout: Layout, numbers: Numbers, settings: Settings, plan: Plan, sums: Array, paths: int
 ) -> Outcome:
@@ -83,7 +93,7 @@ def _summarise(
     status = xp.where(empty, int(Status.NO_DELIVERIES), plan.status)
     scale = xp.where(status < int(Status.INVALID), 1.0, np.nan)[:, None]
     # No run resolves less than one delivery, or than rounding. This matters when all paths agree.
-    resolution = xp.maximum(1 / deliveries, max(2 * float(np.finfo(layout.dtype).eps), 1e-12))
+    resolution = xp.maximum(1 / deliveries, _rounding(layout, numbers)[:, None])
 
     means, stderrs = {}, {}
     for name, pooled in metrics.pool(sums, paths, plan.window, settings.variance).items():

@@ -5,8 +5,6 @@ whatever the cores or devices, and two runs at different rates can share theirs.
 The seed of a stream is an output of its parent: key, row, path, node.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -26,7 +26,9 @@ def measure(
     inside = jnp.minimum(jnp.maximum(time, opens), closes)
     width = inside[1:] - inside[:-1]
     low = jnp.maximum(departures.delay[:-1], opens - departures.stamp[:-1])  # age as a tooth starts
-    counted = where_set(departures.new, ((time[1:] > opens) & (time[1:] <= closes)).astype(width.dtype))
+    counted = where_set(
+        departures.new, ((time[1:] > opens) & (time[1:] <= closes)).astype(width.dtype)
+    )
     terms = [width * (low + width / 2), counted, counted * departures.delay[1:]]
     if variance:
         terms.append(width * (low * (low + width) + width * width / 3))
