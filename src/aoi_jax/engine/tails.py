@@ -57,8 +57,9 @@ def cautions(layout: Layout, variance: bool, draws: Array) -> list[str]:
                 f"{_name(layout, heavy[0])} has so heavy a tail that the error bar of {metric} "
                 f"does not exist, and is given as inf. It needs a tail index above {2 * order}."
             ]
-        needed = 10 * moments(layout, 2 * order) / moments(layout, order) ** 2
-        rare = np.flatnonzero(stalls(layout) & (draws < needed) & (needed > 1000))
+        low, high = (np.where(stalls(layout), moments(layout, k), 1) for k in (order, 2 * order))
+        needed = 10 * high / low**2
+        rare = np.flatnonzero((draws < needed) & (needed > 1000))
         if rare.size:
             return [
                 f"rare long clocks of {_name(layout, rare[0])} weigh on {metric}, and this run "

@@ -1,0 +1,1 @@
+"""Other simulators of a line, which share no code with aoi-jax."""
