@@ -22,9 +22,9 @@ _TANGENT = np.sin(_LEAN) * np.sinh(_U) + 1j * np.cos(_LEAN) * np.cosh(_U)
 
 def tail(rates: Array, used: Array, time: Array) -> Array:
     """P(sum > time), for the rates where ``used`` is true."""
-    start = time == 0
-    time = jnp.where(start, 1 / rates[0], time)
-    upper = time > jnp.sum(used / rates)
+    start, mean = time == 0, jnp.sum(used / rates)
+    time = jnp.where(start, mean, jnp.minimum(time, 2000 * mean))  # the tail underflows by then
+    upper = time > mean
     log = _log_tail(rates * time, used, upper)
     return jnp.where(start, 1 + 0 * log, jnp.where(upper, jnp.exp(log), -jnp.expm1(log)))
 
@@ -76,10 +76,12 @@ def _log_tail(rates: Array, used: Array, upper: Array) -> Array:
 def _saddle(rates: Array, used: Array, upper: Array) -> tuple[Array, Array]:
     """The saddle s, right of 0 for the upper tail and left of it otherwise; and each rate - s."""
     slowest = jnp.min(jnp.where(used, rates, jnp.inf))
+    # A fused multiply-add can leave the slowest rate a rounding error below itself.
+    excess = jnp.maximum(rates - slowest, 0)
 
     def at(z: Array) -> tuple[Array, Array]:
         saddle = jnp.where(upper, slowest * jax.nn.sigmoid(z), -jnp.exp(-z))
-        gaps = jnp.where(upper, rates - slowest + slowest * jax.nn.sigmoid(-z), rates - saddle)
+        gaps = jnp.where(upper, excess + slowest * jax.nn.sigmoid(-z), rates - saddle)
         return saddle, jnp.where(used, gaps, 1)
 
     def halve(step: Array, z: Array) -> Array:
