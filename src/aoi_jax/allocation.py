@@ -203,9 +203,8 @@ def _descend(
 
     @jax.jit
     def propose(state: Any, point: Array, value: Array, direction: Direction) -> tuple[Array, Any]:
-        def model(
-            other: Array,
-        ) -> Array:  # a line search gets a local quadratic, which costs no run
+        def model(other: Array) -> Array:
+            """A line search gets a local quadratic, which costs no run."""
             move = other - point
             return value + direction.gradient @ move + direction.scale @ move**2 / 2
 
@@ -229,7 +228,7 @@ def _descend(
             move, state = propose(state, np.log(rates / origin), np.log(found.value), direction)
         move = np.clip(np.nan_to_num(np.asarray(move)), -_LONGEST_STEP, _LONGEST_STEP)
         for halvings in range(10):
-            candidate = region.project(rates * np.exp(move / 2**halvings))
+            candidate = region.step(rates, move / 2**halvings, direction)
             if objective.allows(candidate, rates):
                 rates = candidate
                 break

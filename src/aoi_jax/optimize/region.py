@@ -87,10 +87,19 @@ class Region(NamedTuple):
                 return scaled(end)
         return scaled(optimize.brentq(excess, centre - 200, centre + 200, xtol=1e-15, maxiter=500))
 
+    def step(self, rates: Array, move: Array, direction: Direction) -> Array:
+        """Move by ``move`` in log(rates). Scaling must not lift a pressed rate off its bound."""
+        at_low, at_high = self._at_bounds(rates)
+        press = np.where(direction.gradient == 0, 1.0 * at_high - at_low, 0)
+        return self.project(rates * np.exp(np.where(press == 0, move, 2 * press)))
+
+    def _at_bounds(self, rates: Array) -> tuple[Array, Array]:
+        return rates <= self.low * (1 + 1e-12), rates >= self.high * (1 - 1e-12)
+
     def direction(self, rates: Array, elasticity: Array, stderr: Array) -> Direction:
         """Take out of the elasticities what the budget and the bounds forbid."""
         shares = self.costs * rates / (self.budget or 1)
-        at_low, at_high = rates <= self.low * (1 + 1e-12), rates >= self.high * (1 - 1e-12)
+        at_low, at_high = self._at_bounds(rates)
 
         def allowed(price: float) -> Array:
             gradient = elasticity - price * shares
