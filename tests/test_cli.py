@@ -1,0 +1,120 @@
+"""The aoi-jax command."""
+
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from reference import EXAMPLES, FLAGS, MEMORYLESS, PAPER, agrees
+
+import aoi_jax as aoi
+
+MODULE = [sys.executable, "-m", "aoi_jax"]
+
+
+def test_simulate_shows_the_exact_age_only_where_one_holds(command):
+    header, _, *rows = command("simulate", *FLAGS).output.splitlines()
+    assert "exact age" in header
+    assert [row.split()[4] for row in rows[:3]] == ["2", "4", "8"]
+    assert "12.880952" in command("simulate", *FLAGS, "--discipline", "block", "--variance").output
+    assert "exact" not in command("simulate", *FLAGS, "--arrivals", "deterministic").output
+
+
+def test_json_mirrors_the_result(command):
+    found = json.loads(command("simulate", *FLAGS, "--seed", 5, "--json").stdout)
+    for name, truth in PAPER.items():
+        agrees(aoi.Estimate(**found[name]), truth, within=0.002)
+    again = aoi.simulate(aoi.Line(1, found["line"]["service_rates"]), found["seed"])
+    assert found["age"]["mean"] == again.age.mean.tolist()
+    assert found["settings"]["warmup"] == again.warmup
+    assert found["versions"]["aoi_jax"] == aoi.__version__
+
+
+def test_solve_picks_the_method(command):
+    def solve(*arguments):
+        return json.loads(command("solve", *arguments, "--json").stdout)
+
+    np.testing.assert_allclose(solve(*FLAGS)["peak_age"], PAPER["peak_age"], rtol=1e-12)
+    lossy = solve(*FLAGS, "--loss", "0.1,0.2,0.3")
+    np.testing.assert_allclose(lossy["age"], MEMORYLESS["lossy"][1], rtol=1e-9)
+    assert solve(EXAMPLES / "tandem.toml", "--rate", "mu2=1")["age"] == pytest.approx(4, 1e-12)
+
+
+def test_sensitivity_gives_elasticities_and_distances(command):
+    found = json.loads(command("sensitivity", *FLAGS, "--updates", 1000, "--json").stdout)
+    agrees(aoi.Estimate(**found["service_rates"]), [-1, -4, -16], within=0.01)
+    np.testing.assert_allclose(found["exact"]["service_rates"], [-1, -4, -16])
+    np.testing.assert_allclose(found["elasticity"]["service_rates"][-1], -0.5, rtol=0.02)
+    assert np.abs(found["z"]["service_rates"]).max() < 4.5
+
+
+def test_optimize(command):
+    result = command("optimize", *FLAGS, "--budget", 12, "--costs", "1,4,9", "--json")
+    rates = json.loads(result.stdout)["line"]["service_rates"]
+    np.testing.assert_allclose(rates, [2, 1, 2 / 3], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["simulate"], "--arrival-rate is missing"),
+        (["simulate", *FLAGS, "--service-rates", "1,0"], "service_rates[1] is 0"),
+        (["simulate", *FLAGS, "--service-rates", ""], "not a list of numbers"),
+        (["simulate", *FLAGS, "--arrival-rate", "nan"], "arrival_rate is nan"),
+        (["simulate", *FLAGS, "--paths", "1"], "paths is 1"),
+        (["simulate", *FLAGS, "--updates", 10**12], "past the limit"),
+        (["simulate", *FLAGS, "--service", "gama:2"], "Did you mean 'gamma'"),
+        (["simulate", "missing.toml"], "missing.toml: cannot read it"),
+        (["solve", EXAMPLES / "sensor.toml"], "use aoi-jax simulate"),
+        (["optimize", *FLAGS, "--budget", 1, "--min-rates", 1], "impossible"),
+        (["plot", "sawtooth", *FLAGS, "-o", "notes.txt"], "Name a .png"),
+    ],
+)
+def test_bad_input_exits_with_status_2(command, arguments, message):
+    assert message in command(*arguments, status=2).stderr
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["simulate", "--help"], ["--version"]])
+def test_help_does_not_load_jax(arguments):
+    call = [sys.executable, "-X", "importtime", *MODULE[1:], *arguments]
+    result = subprocess.run(call, capture_output=True, text=True, check=True)
+    assert ("Example:" if "--help" in arguments else aoi.__version__) in result.stdout
+    assert not {"jax", "numpy"} & set(result.stderr.split())
+
+
+def test_a_terminal_gets_a_progress_bar_and_a_clean_stop():
+    ours, theirs = pty.openpty()
+    # A shell ignores Ctrl-C in its background jobs, and children inherit that.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    call = [*MODULE, "simulate", *FLAGS, "--updates", "900000000"]
+    with subprocess.Popen(
+        call,
+        stderr=theirs,
+        env=os.environ | {"TERM": "xterm"},
+    ) as process:
+        signal.signal(signal.SIGINT, previous)
+        os.close(theirs)
+        try:
+            shown = b""
+            while b"simulating" not in shown:
+                shown += os.read(ours, 4096)
+            process.send_signal(signal.SIGINT)
+            while b"Stopped." not in shown:
+                shown += os.read(ours, 4096)
+            assert process.wait(60) == 130
+        finally:
+            process.kill()
+            os.close(ours)
+    assert b"Traceback" not in shown
+
+
+def test_compiled_code_goes_to_the_users_own_cache(tmp_path):
+    environment = {key: value for key, value in os.environ.items() if "JAX_COMPILATION" not in key}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    subprocess.run([*MODULE, "solve", *FLAGS], env=environment, check=True, capture_output=True)
+    assert any((tmp_path / "aoi-jax").iterdir())
+    assert (tmp_path / "aoi-jax").stat().st_mode & 0o077 == 0

@@ -1,0 +1,139 @@
+"""Derivatives of simulated metrics."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import LINE, MIXED, RATES, agrees, mm1_age
+
+import aoi_jax as aoi
+
+SIZES = {"paths": 2048, "updates": 2000}
+SMALL = {"paths": 512, "updates": 1000}
+TRUTH = [-1, -1, -4, -16]
+
+
+def differences(function, line):
+    """The gradient of an exact function of a line, by the arrival rate and each service rate."""
+
+    def at(rates):
+        return function(line.replace(arrival_rate=rates[0], service_rates=rates[1:]))
+
+    rates = np.append(line.arrival_rate, line.service_rates)
+    return [(at(rates + h) - at(rates - h)) / 2e-6 for h in 1e-6 * np.eye(len(rates))]
+
+
+def test_the_papers_line():
+    slopes = aoi.sensitivity(LINE, 1, **SIZES)
+    assert slopes.estimator == "gated ticks"
+    agrees(slopes.rates, TRUTH, within=0.003)
+    assert_allclose(slopes.elasticity, [-1 / 8, -1 / 8, -1 / 4, -1 / 2], rtol=0.02)
+    assert "gated ticks" in str(slopes)
+
+
+def test_an_inner_node_ignores_the_rates_after_it():
+    slopes = aoi.sensitivity(aoi.Line(1e9, 1e9 * np.array(RATES)), 2, node=1, **SMALL)
+    agrees(slopes.rates[:3], 1e-18 * np.array(TRUTH[:3]), within=0.01)
+    assert slopes.service_rates.mean[2] == 0
+
+
+def test_a_hundred_nodes_in_one_pass():
+    slopes = aoi.sensitivity(aoi.Line(1.0, np.ones(100)), 3, paths=256, updates=2000)
+    agrees(slopes.rates, -np.ones(101), within=0.03)
+
+
+@pytest.mark.parametrize("estimator", ["gated", "differences"])
+def test_intervals_cover_the_truth(estimator):
+    options = {"paths": 64, "updates": 100, "estimator": estimator}
+    runs = [aoi.sensitivity(LINE, seed, **options).rates for seed in range(400)]
+    low, high = np.array([run.interval() for run in runs]).transpose(1, 0, 2)
+    covered = np.mean((low <= TRUTH) & (high >= TRUTH))
+    assert 0.92 <= covered <= 0.98
+
+
+def monitor_age(rates, key):
+    return aoi.simulate(aoi.Line(rates[0], rates[1:]), key, **SMALL).age.mean[-1]
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.jacrev])
+def test_jax_gets_the_same_gradient(derivative):
+    found = derivative(monitor_age)(jnp.array([1.0, *RATES]), 4)
+    assert_allclose(found, aoi.sensitivity(LINE, 4, **SMALL).rates.mean, rtol=1e-5)
+
+
+def test_grad_under_jit_and_vmap():
+    rates, keys = jnp.array([[1.0, *RATES], [1, 1, -1, 1]]), jnp.array([5, 6])
+    with jax.numpy_rank_promotion("raise"):
+        good, bad = jax.jit(jax.vmap(jax.grad(monitor_age)))(rates, keys)
+    assert_allclose(good, aoi.sensitivity(LINE, 5, **SMALL).rates.mean, rtol=1e-5)
+    assert np.isnan(bad).all()
+
+
+def test_a_mixed_line_against_the_solver():
+    slopes = aoi.sensitivity(MIXED, 7, paths=512, updates=12_000)
+    assert slopes.estimator == "coupled differences"
+    truth = differences(lambda line: aoi.shs.solve(aoi.shs.occupancy(line), 2).age, MIXED)
+    agrees(slopes.rates, truth, within=0.01 * np.abs(truth[-1] / np.array(truth)))
+    gradient = jax.grad(lambda line: aoi.simulate(line, 7, **SMALL).age.mean[-1])(MIXED)
+    same = aoi.sensitivity(MIXED, 7, **SMALL)
+    assert_allclose(gradient.service_rates, same.service_rates.mean, rtol=1e-5)
+
+
+def test_fixed_service_with_preemption():
+    line = aoi.Line(0.5, [1.0], service=aoi.Deterministic())
+    truth = differences(
+        lambda x: np.exp(x.arrival_rate / x.service_rates[0]) / x.arrival_rate, line
+    )
+    agrees(aoi.sensitivity(line, 8, paths=512).rates, truth, within=0.01)
+
+
+def test_a_queue_near_overload():
+    line = aoi.Line(0.9, [1.0], discipline="fcfs")
+    truth = differences(lambda x: mm1_age(x.arrival_rate, x.service_rates[0]), line)
+    agrees(aoi.sensitivity(line, 9, paths=512).rates, truth, within=0.03)
+
+
+def test_peak_age_and_violation_against_exact():
+    truth = differences(lambda line: aoi.exact.peak_age(line)[-1], LINE)
+    agrees(aoi.sensitivity(LINE, 10, metric="peak_age", **SIZES).rates, truth, within=0.03)
+    truth = differences(lambda line: aoi.exact.violation(line, [8, 40])[-1, 0], LINE)
+    slopes = aoi.sensitivity(LINE, 11, metric="violation", threshold=8, **SIZES)
+    agrees(slopes.rates, truth, within=0.03)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: aoi.simulate(aoi.Line(x, RATES), **SMALL).age.stderr[-1],
+        lambda x: aoi.simulate(aoi.Line(x, RATES), **SMALL).age.interval()[1][-1],
+        lambda x: aoi.simulate(LINE, warmup=100 * x, **SMALL).age.mean[-1],
+        lambda x: aoi.sample_paths(aoi.Line(x, RATES)).arrivals[0, -1],
+        jax.grad(lambda x: aoi.simulate(aoi.Line(x, RATES), **SMALL).age.mean[-1]),
+    ],
+    ids=["stderr", "interval", "warmup", "path", "second order"],
+)
+def test_other_derivatives_raise(function):
+    with pytest.raises(NotImplementedError, match="derivative"):
+        jax.grad(function)(0.5)
+
+
+def test_a_jump_has_no_derivative():
+    fixed = aoi.Deterministic()
+    line = aoi.Line(1.0, [1.0], arrivals=fixed, service=fixed, discipline="block")
+    with pytest.warns(aoi.AccuracyWarning, match="jumps"):
+        assert np.isnan(aoi.sensitivity(line, **SMALL).rates.mean).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"metric": "violation"}, "needs a threshold"),
+        ({"metric": "speed"}, "unknown metric"),
+        ({"metric": "delay", "estimator": "gated"}, "gated ticks cover only"),
+        ({"node": 3}, "node is 3"),
+    ],
+)
+def test_bad_questions(options, message):
+    with pytest.raises(ValueError, match=message):
+        aoi.sensitivity(LINE, **options)
