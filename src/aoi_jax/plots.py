@@ -56,12 +56,13 @@ def running_average(
     times = np.linspace(0, np.min(paths.arrivals[..., -1]), 500)
     averages = paths.running_average(times).reshape(-1, len(times), paths.departures.shape[-1])
     limits = None if line is None else known.values(line).get("age")
-    for order, node in enumerate(_nodes(nodes, averages.shape[-1])):
+    shown = _nodes(nodes, averages.shape[-1])
+    for order, node in enumerate(shown):
         curves = ax.plot(times, averages[..., node].T, linewidth=0.8, **_style(order))
         curves[0].set_label(f"node {node + 1}")
-        if limits is not None:
-            ax.axhline(limits[node], label=None if order else "exact mean", zorder=3, **_EXACT)
-    return _finish(ax, "time", "running average of the age")
+    if limits is not None:
+        ax.hlines(limits[shown], 0, times[-1], label="exact mean", zorder=3, **_EXACT)
+    return _finish(ax, "time", "running average of the age", loc="lower right", ncols=4)
 
 
 def age_by_node(run: Simulation, ax: Axes | None = None) -> Axes:
@@ -127,7 +128,7 @@ def _points(ax: Axes, x: Array, estimate: Estimate, label: str) -> None:
     )
 
 
-def _finish(ax: Axes, x: str, y: str) -> Axes:
+def _finish(ax: Axes, x: str, y: str, **legend: Any) -> Axes:
     ax.set(xlabel=x, ylabel=y)
-    ax.legend()
+    ax.legend(**legend)
     return ax

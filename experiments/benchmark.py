@@ -1,0 +1,46 @@
+"""Speed and memory, as ratios from one run. Run it on an idle machine."""
+
+import argparse
+import os
+import platform
+
+import jax
+from benchmarks import gradients, simulator, solver
+
+import aoi_jax as aoi
+
+IN_PROCESS = (
+    simulator.speed,
+    simulator.mixed,
+    simulator.sweeping,
+    solver.occupancy,
+    gradients.estimators,
+)
+# These measure new processes, at full size only.
+COLD = (simulator.compiling, simulator.memory, solver.long_lines, gradients.gradient_memory)
+
+
+def main():
+    parts = {part.__name__: part for part in IN_PROCESS + COLD}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of: {', '.join(parts)}; all by default")
+    parser.add_argument("--quick", action="store_true", help="small sizes, for a check")
+    flags = parser.parse_args()
+    for name in set(flags.parts) - parts.keys():
+        parser.error(f"unknown part {name!r}. Choose from: {', '.join(parts)}.")
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # new processes share a GPU with this one
+    print(
+        f"aoi-jax {aoi.__version__}, JAX {jax.__version__}, Python {platform.python_version()}, "
+        f"{os.cpu_count()} {platform.machine()} cores, on {jax.devices()[0].device_kind}"
+    )
+    for name in flags.parts or parts:
+        if parts[name] in IN_PROCESS:
+            rows = parts[name](flags.quick)
+        else:
+            rows = () if flags.quick else parts[name]()
+        for what, figure in rows:
+            print(f"{what:<56} {figure}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

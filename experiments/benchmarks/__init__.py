@@ -1,0 +1,1 @@
+"""The parts of the benchmark. Each yields (what was measured, the figure) as it goes."""

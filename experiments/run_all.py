@@ -1,0 +1,21 @@
+"""Redraw every figure."""
+
+import beyond_the_paper
+import figures
+import gradient_estimators
+import large_n
+import model_cost
+import paper_figures
+import server_order
+
+EXPERIMENTS = (
+    paper_figures,
+    server_order,
+    large_n,
+    model_cost,
+    beyond_the_paper,
+    gradient_estimators,
+)
+
+if __name__ == "__main__":
+    figures.main(*(experiment.run for experiment in EXPERIMENTS))
