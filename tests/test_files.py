@@ -94,6 +94,14 @@ def test_samples_with_a_heading_and_decimal_commas(saved):
     assert line.service[0].samples.tolist() == [1.5, 2.25]
 
 
+@pytest.mark.parametrize("failed", ["NaN", "inf", "n/a", "#DIV/0!", "#N/A", ">5", "about 0.5"])
+@pytest.mark.parametrize("text", ["seconds\n{}\n1\n2", "1 # a comment\n{}\n2"])
+def test_a_failed_sample_is_not_dropped(saved, text, failed):
+    saved(text.format(failed), "times.txt")
+    with pytest.raises(ValueError, match=f"times.txt: line 2: '{failed}' is not a number"):
+        aoi.load_line(saved('arrival_rate=1\nservice_rates=[1]\nservice="empirical(times.txt)"'))
+
+
 CLEAN = aoi.load_grid(EXAMPLES / "grid.csv")
 
 
@@ -135,6 +143,8 @@ def test_a_grid_as_spreadsheets_save_it(saved, text):
         ("arrival_rate,mu_1\n1,0,5", "row 2, column 3: there are more cells"),
         ("arrival_rate,mu_1,Mu 1\n1,1,1", "'Mu 1' appears twice"),
         ("arrival_rate,mu_1,disipline\n1,1,fcfs", "looks like 'discipline'"),
+        ("site,arrival_rate,mu_1\na,1,1\nb,2,1\nTotal,3,2", "row 4 looks like the total"),
+        (b"site,arrival_rate,mu_1\nZ\xc3\xbcrich,1,1\nMalm\xf6,1,1", "line 3 is not utf-8"),
         ("arrival_rate,mu_1\n", "no rows"),
         ("", "no header row"),
         ("PK\x03\x04", "workbook"),

@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -28,6 +29,7 @@ _PER_NODE = ("mu", "service", "discipline", "loss")
 _KINDS = ("arrival_rate", "arrivals", *_PER_NODE)
 _NUMERIC = ("arrival_rate", "mu", "loss")
 _DEFAULTS = {"service": Exponential(), "discipline": "preempt", "loss": 0.0}
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum):?", re.IGNORECASE)
 _COLUMNS = "arrival_rate, mu_1 ... mu_n, and optionally arrivals, service, discipline and loss"
 
 _Column = tuple[str, int | None]  # a kind, and the node that it is for
@@ -176,7 +178,17 @@ def _from_sheet(
         grid.lines.append(_line(given, defaults, f"row {number}"))
         grid.labels.append({name: row[i] if i < len(row) else "" for i, name in labels.items()})
         grid.places.append(f"row {number}")
+    _refuse_totals(grid)
     return grid
+
+
+def _refuse_totals(grid: Grid) -> None:
+    *rates, last = (float(line.arrival_rate) for line in grid.lines)
+    if any(map(_TOTAL.fullmatch, grid.labels[-1].values())) and math.isclose(sum(rates), last):
+        raise ValueError(
+            f"{grid.places[-1]} looks like the total of the rows above it. Delete it, or give it "
+            "another label if it is a line to simulate."
+        )
 
 
 def _line(given: dict[_Column, Any], defaults: Line | None, place: str) -> Line:

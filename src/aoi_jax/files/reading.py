@@ -48,8 +48,9 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
         text = data.decode(chosen)
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}. Use a name such as cp1251.") from None
-    except UnicodeError:
-        raise ValueError(f"it is not {chosen} text. Save it as UTF-8.") from None
+    except UnicodeDecodeError as error:
+        line = 1 + data[: error.start].decode(chosen, "replace").count("\n")
+        raise ValueError(f"line {line} is not {chosen} text. Save the file as UTF-8.") from None
     return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
 
 
@@ -96,8 +97,7 @@ def _detect(data: bytes) -> str:
     head = data[:4096]
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeError:
-        return "cp1252"
-    return "utf-8"
+    # UTF-8 with a stray byte would decode as Windows-1252 too, with every accent garbled.
+    valid = data.decode("utf-8", "ignore")
+    letters = len(valid) - len(valid.encode("ascii", "ignore"))
+    return "utf-8" if letters >= len(data) - len(valid.encode()) else "cp1252"

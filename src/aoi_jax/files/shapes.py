@@ -11,6 +11,12 @@ from aoi_jax.files import numerals
 from aoi_jax.files.reading import FilePath, at, read_text
 
 _FORM = re.compile(r"\s*([^(:]*?)\s*(?:\((.*)\)|:(.*))?\s*", re.DOTALL)
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # a spreadsheet's #DIV/0! is no comment
+# A measurement that failed must not pass for a heading, or it would be dropped in silence.
+_SAMPLE = re.compile(
+    r"[\d.,+\-\u2212#<>~≈∞]|(nan|inf|infinity|n/?a|null|none|timeout|lost)$|\w+ \d*[.,]\d+$",
+    re.IGNORECASE,
+)
 
 
 def parse(text: Any, folder: FilePath = ".", mark: str | None = ".") -> Distribution:
@@ -45,11 +51,11 @@ def read_samples(path: FilePath) -> Empirical:
     """Measured times, one on each line. Lines of text above them and ``#`` comments are skipped."""
     with at(path):
         lines = (
-            line.split("#")[0].strip().strip(",;").strip().strip('"')
+            _COMMENT.sub("", line).strip().strip(",;").strip().strip('"')
             for line in read_text(path).split("\n")
         )
         cells = [(place, cell) for place, cell in enumerate(lines, 1) if cell]
-        first = next((i for i, (_, cell) in enumerate(cells) if not _is_heading(cell)), len(cells))
+        first = next((i for i, (_, cell) in enumerate(cells) if _SAMPLE.match(cell)), len(cells))
         if first == len(cells):
             raise ValueError("it has no samples. Write one time on each line.")
         if first and re.search("[,;\t]", cells[first - 1][1]):
@@ -64,7 +70,3 @@ def read_samples(path: FilePath) -> Empirical:
                 if samples[-1] < 0:
                     raise ValueError(f"{cell} is negative. A time must be at least 0.")
         return Empirical(samples)
-
-
-def _is_heading(cell: str) -> bool:
-    return not re.match(r"[\d.,+\-\u2212]", cell)
