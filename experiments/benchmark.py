@@ -5,9 +5,9 @@ import os
 import platform
 
 import jax
-from benchmarks import gradients, simulator, solver
 
 import aoi_jax as aoi
+from benchmarks import gradients, simulator, solver
 
 IN_PROCESS = (
     simulator.speed,

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-import figures
 import numpy as np
 
 import aoi_jax as aoi
+import figures
 
 
 def run(folder, quick):

@@ -2,13 +2,13 @@
 
 import functools
 
-import figures
 import jax
 import jax.numpy as jnp
-import measure
 import numpy as np
 
 import aoi_jax as aoi
+import figures
+import measure
 
 RATES = np.array([1.0, 0.5, 0.25])
 

@@ -1,10 +1,10 @@
 """Lines of 1 to 10,000 nodes against the exact curves, and what they cost."""
 
-import figures
-import measure
 import numpy as np
 
 import aoi_jax as aoi
+import figures
+import measure
 
 _METRICS = {"age": "mean age", "age_variance": "variance of the age", "throughput": "throughput"}
 

@@ -2,11 +2,11 @@
 
 import functools
 
-import figures
-import measure
 import numpy as np
 
 import aoi_jax as aoi
+import figures
+import measure
 
 
 def run(folder, quick):

@@ -1,9 +1,9 @@
 """The paper's three figures: two sawtooths, and ten running averages."""
 
-import figures
 import numpy as np
 
 import aoi_jax as aoi
+import figures
 from aoi_jax import plots
 
 

@@ -2,10 +2,10 @@
 
 import itertools
 
-import figures
 import numpy as np
 
 import aoi_jax as aoi
+import figures
 
 ORDERS = list(itertools.permutations([1.0, 0.5, 0.25]))
 _NAMES = [" ".join({1: "1", 0.5: "½", 0.25: "¼"}[rate] for rate in order) for order in ORDERS]

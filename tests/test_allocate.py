@@ -4,10 +4,10 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from reference import agrees
 from scipy import optimize
 
 import aoi_jax as aoi
+from reference import agrees
 
 START, COSTS, BEST = aoi.Line(1.0, [1.0, 1.0, 1.0]), [1, 4, 9], np.array([2, 1, 2 / 3])
 

@@ -7,9 +7,9 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from reference import LINE, MIXED
 
 import aoi_jax as aoi
+from reference import LINE, MIXED
 
 
 @pytest.mark.parametrize("bad", [0, -1, np.nan, np.inf])

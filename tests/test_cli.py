@@ -9,9 +9,9 @@ import sys
 
 import numpy as np
 import pytest
-from reference import EXAMPLES, FLAGS, MEMORYLESS, PAPER, agrees
 
 import aoi_jax as aoi
+from reference import EXAMPLES, FLAGS, MEMORYLESS, PAPER, agrees
 
 MODULE = [sys.executable, "-m", "aoi_jax"]
 

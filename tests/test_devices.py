@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import LINE, MIXED, ROOT
 
 import aoi_jax as aoi
+from reference import LINE, MIXED, ROOT
 
 WORKER = [sys.executable, str(ROOT / "tests/device_worker.py")]
 

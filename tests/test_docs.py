@@ -9,6 +9,7 @@ import sys
 import tomllib
 
 import pytest
+
 from reference import EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,11 +10,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import ABOVE_8, ABOVE_40, LINE, MIXED, PAPER, RATES, REVERSED, STIFF, VARIANCE
 from scipy import stats
 
 import aoi_jax as aoi
 from aoi_jax import exact
+from reference import ABOVE_8, ABOVE_40, LINE, MIXED, PAPER, RATES, REVERSED, STIFF, VARIANCE
 
 
 def test_reference_values():

@@ -2,16 +2,16 @@
 
 import sys
 
-import benchmark
 import numpy as np
 import pandas as pd
 import pytest
-import run_all
 from matplotlib.figure import Figure
-from reference import FLAGS, LINE
 
 import aoi_jax as aoi
+import benchmark
+import run_all
 from aoi_jax import plots
+from reference import FLAGS, LINE
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ import csv
 import io
 
 import pytest
-from reference import EXAMPLES, LINE, ROOT
 
 import aoi_jax as aoi
+from reference import EXAMPLES, LINE, ROOT
 
 STORED = ROOT / "tests/stored/format_1"
 SENSOR = aoi.Line(

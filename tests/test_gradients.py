@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import LINE, MIXED, RATES, agrees, mm1_age
 
 import aoi_jax as aoi
+from reference import LINE, MIXED, RATES, agrees, mm1_age
 
 SIZES = {"paths": 2048, "updates": 2000}
 SMALL = {"paths": 512, "updates": 1000}

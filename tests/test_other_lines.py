@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from baselines import simpy_model
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import LINE, MEMORYLESS, ONE_NODE, agrees, mm1_age
 from scipy import stats
 
 import aoi_jax as aoi
+from baselines import simpy_model
+from reference import LINE, MEMORYLESS, ONE_NODE, agrees, mm1_age
 
 FIXED = aoi.Deterministic()
 

@@ -8,9 +8,9 @@ import subprocess
 import sys
 
 import pytest
-from reference import FLAGS, ROOT
 
 import aoi_jax as aoi
+from reference import FLAGS, ROOT
 
 # A module imports only from its own entry and from those before it.
 LAYERS = """

@@ -2,15 +2,15 @@
 
 from fractions import Fraction
 
-import event_simulator
 import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import LINE, MIXED, agrees
 
 import aoi_jax as aoi
+import event_simulator
+from reference import LINE, MIXED, agrees
 
 UPDATES = 40
 LINES = [

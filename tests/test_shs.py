@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import EXAMPLES, LINE, MIXED, RATES, STIFF, VARIANCE
 
 import aoi_jax as aoi
 from aoi_jax import shs
+from reference import EXAMPLES, LINE, MIXED, RATES, STIFF, VARIANCE
 
 TANDEM = aoi.Line(1.0, [0.5, 0.25])
 # The paper's Table I: source, target, rate, and x A for x = [1, 10, 100].

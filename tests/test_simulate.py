@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import ABOVE_8, ABOVE_40, LINE, PAPER, RATES, REVERSED, VARIANCE, agrees
 from scipy import stats
 
 import aoi_jax as aoi
 from aoi_jax.engine import devices, random
+from reference import ABOVE_8, ABOVE_40, LINE, PAPER, RATES, REVERSED, VARIANCE, agrees
 
 
 @pytest.mark.parametrize(("paths", "updates"), [(None, None), (100_000, 20), (16, 3_000_000)])

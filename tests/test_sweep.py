@@ -11,12 +11,12 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from reference import EXAMPLES, LINE, MIXED, ROOT, agrees
 from scipy import stats
 
 import aoi_jax as aoi
 from aoi_jax import sweeps
 from aoi_jax.files import results
+from reference import EXAMPLES, LINE, MIXED, ROOT, agrees
 
 SMALL = {"paths": 512, "updates": 200}
 LINES = [LINE.replace(arrival_rate=rate) for rate in (0.5, 1, 2, 4)]

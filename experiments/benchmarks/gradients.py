@@ -2,10 +2,10 @@
 
 import functools
 
-import measure
 import numpy as np
 
 import aoi_jax as aoi
+import measure
 
 
 def estimators(quick):

@@ -3,12 +3,12 @@
 import functools
 import random
 
-import measure
 import numpy as np
-from baselines import numba_loop, simpy_model, textbook
 from scipy import stats
 
 import aoi_jax as aoi
+import measure
+from baselines import numba_loop, simpy_model, textbook
 
 # Service rates, paths, updates, and the warm-up of the other simulators. The arrival rate is 1.
 CASES = [

@@ -3,12 +3,12 @@
 import functools
 import time
 
-import measure
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
 import aoi_jax as aoi
+import measure
 
 
 def occupancy(quick):
