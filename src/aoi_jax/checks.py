@@ -38,20 +38,22 @@ def require(name: str, values: Array, holds: Callable[[Array], Array], demand: s
     """Raise for the first concrete value that fails the test. Traced values pass."""
     if is_traced(values):
         return
-    failed = np.flatnonzero(~holds(np.ravel(values)))
-    if failed.size:
-        place = f"{name}[{failed[0]}]" if np.ndim(values) else name
-        raise ValueError(f"{place} is {np.ravel(values)[failed[0]]:g}, but must be {demand}.")
+    flat = np.ravel(values)
+    passed = holds(flat)
+    if not passed.all():
+        first = passed.argmin()
+        place = f"{name}[{first}]" if np.ndim(values) else name
+        raise ValueError(f"{place} is {flat[first]:g}, but must be {demand}.")
 
 
 def is_positive(values: Array) -> Array:
     """Elementwise: above zero and finite."""
-    return (values > 0) & namespace(values).isfinite(values)
+    return (values > 0) & (values < np.inf)
 
 
 def is_time(values: Array) -> Array:
     """Elementwise: at least zero and finite."""
-    return (values >= 0) & namespace(values).isfinite(values)
+    return (values >= 0) & (values < np.inf)
 
 
 def fraction(name: str, value: Any, example: str) -> float:

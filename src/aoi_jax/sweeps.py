@@ -167,8 +167,7 @@ def sweep(
                 if progress:
                     progress((len(figures) + done * size) / len(rows))
 
-            numbers = jax.tree.map(lambda *parts: np.concatenate(parts), *(rows[i] for i in batch))
-            seeds = random.row_seeds(words, np.array(batch))
+            numbers, seeds = _stacked(rows, batch), random.row_seeds(words, np.array(batch))
             found = _run(layout, numbers, settings, runner, seeds, bool(per_node), advance)
             for row, records in zip(batch, found, strict=True):
                 figures[row] = [dict(zip(headings, record, strict=True)) for record in records]
@@ -193,13 +192,18 @@ def _checked_rows(
     for line, place in zip(grid.lines, grid.places, strict=True):
         with at(place):
             numbers, layout = Numbers.of(line, thresholds, warmup), Layout.of(line)
-            if not in_range(numbers)[0]:
-                raise ValueError(report.out_of_range(numbers))
             if layout not in groups:
                 tails.require_means(layout, settings.variance)
         groups.setdefault(layout, []).append(len(rows))
         rows.append(numbers)
+    for members in groups.values():
+        for row in np.array(members)[~in_range(_stacked(rows, members))]:
+            raise ValueError(f"{grid.places[row]}: {report.out_of_range(rows[row])}")
     return rows, groups
+
+
+def _stacked(rows: list[Numbers], chosen: list[int]) -> Numbers:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *(rows[row] for row in chosen))
 
 
 def _identity(
@@ -256,12 +260,13 @@ def _run(
         for name, mean in result.means.items()
     ]
     table, where = np.concatenate(pairs, -1), " ".join(devices.names(settings.devices))
-    for row, status in enumerate(result.status):
+    runs = plan.runs
+    for row, status in enumerate(result.status.tolist()):
         message = report.failure(numbers, plan, status, row) or " ".join(
             report.plan_cautions(numbers, plan, row)
             + report.run_cautions(layout, settings, result, row)
         )
-        paths, ran = int(result.paths[row]), bool(plan.runs[row])
+        paths, ran = int(result.paths[row]), bool(runs[row])
         shared = [
             outcome.groups_for(layout, numbers, settings, paths) - 1,
             paths * ran,

@@ -58,7 +58,7 @@ def out_of_range(numbers: Numbers, row: int = 0) -> str:
 
 def plan_cautions(numbers: Numbers, plan: Plan, row: int = 0) -> list[str]:
     """Warnings that are known before the run."""
-    if plan.status[row] != Status.SHORT_WARMUP:
+    if int(plan.status[row]) != Status.SHORT_WARMUP:
         return []
     given, advised = (time[row] / numbers.rates[row, 0] for time in (plan.warmup, plan.advised))
     return [

@@ -5,6 +5,8 @@ stall of length X adds X**2 / 2 to the area under the age, and X**3 / 3 under it
 mean age needs two moments of X, and its error bar four; the variance needs three and six.
 """
 
+import functools
+
 import numpy as np
 
 from aoi_jax.disciplines import DISCIPLINES
@@ -51,14 +53,12 @@ def cautions(layout: Layout, variance: bool, draws: Array) -> list[str]:
     """Warnings about heavy tails, given how often the source and each node drew a clock."""
     for metric in ("age", "age_variance")[: 1 + variance]:
         order = _NEEDED[metric]
-        heavy = np.flatnonzero(_indices(layout) <= 2 * order)
+        heavy, needed = _demands(layout, order)
         if heavy.size:
             return [
                 f"{_name(layout, heavy[0])} has so heavy a tail that the error bar of {metric} "
                 f"does not exist, and is given as inf. It needs a tail index above {2 * order}."
             ]
-        low, high = (np.where(stalls(layout), moments(layout, k), 1) for k in (order, 2 * order))
-        needed = 10 * high / low**2
         rare = np.flatnonzero((draws < needed) & (needed > 1000))
         if rare.size:
             return [
@@ -67,6 +67,14 @@ def cautions(layout: Layout, variance: bool, draws: Array) -> list[str]:
                 f"needs {needed[rare[0]]:.2g}. Raise paths or updates."
             ]
     return []
+
+
+@functools.lru_cache(maxsize=4)  # a sweep asks for every row
+def _demands(layout: Layout, order: int) -> tuple[Array, Array]:
+    """The clocks whose moment ``order`` has no error bar, and the draws that each clock needs."""
+    low, high = (np.where(stalls(layout), moments(layout, k), 1) for k in (order, 2 * order))
+    with np.errstate(invalid="ignore"):
+        return np.flatnonzero(_indices(layout) <= 2 * order), 10 * high / low**2
 
 
 def _indices(layout: Layout) -> Array:

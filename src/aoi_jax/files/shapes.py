@@ -43,7 +43,7 @@ def describe(shape: Distribution) -> str:
     """The text of a distribution. Samples and users' own classes are only named."""
     if type(shape) not in BUILT_IN.values() or not dataclasses.is_dataclass(shape):
         return repr(shape)
-    parameters = "".join(f"({value!r})" for value in dataclasses.astuple(shape))
+    parameters = "".join(f"({getattr(shape, f.name)!r})" for f in dataclasses.fields(shape))
     return type(shape).__name__.lower() + parameters
 
 
