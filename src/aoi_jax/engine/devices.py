@@ -18,8 +18,13 @@ class Tuning(NamedTuple):
     compiler_options: dict[str, Any]
 
 
+# Each core has a block of its own, so XLA must not also split a block's operations among them.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 # A CPU block must stay in cache; an accelerator needs a path for each of its many threads.
-_CPU = Tuning(256, 2**27, 2**24, {"xla_cpu_prefer_vector_width": 512})
+_CPU = Tuning(256, 2**27, 2**24, _CPU_OPTIONS)
 _ACCELERATOR = Tuning(2**16, 2**31, 2**30, {})
 
 

@@ -72,6 +72,9 @@ class _Block(NamedTuple):
 
     squeezed: Array  # (1 + capacity, fields, paths): a stage's input, which its output overwrites
     last: Array  # (paths,): the last slot of it that is in use
+    # To read these two from ``squeezed`` or ``nodes``, XLA would copy the whole array.
+    before: Array  # (fields, paths): the slot before that input
+    final: Array  # and its last one
     source: Array
     nodes: node.NodeState
     totals: Array
@@ -161,11 +164,12 @@ class LineKernel:
         """Pass a block of updates through every stage, and move the origin."""
         stages = jnp.asarray(self._stages)
         last = jnp.full(len(run.opens), self._capacity, jnp.int32)
+        source = state.source
         block = jax.lax.fori_loop(
             0,
             len(stages) - 1,
             lambda index, block: self._stage(run, block, stages[index], stages[index + 1]),
-            _Block(buffer, last, state.source, state.nodes, state.totals),
+            _Block(buffer, last, source, source, source, state.nodes, state.totals),
         )
         stamp = block.source[STAMP]
         shift = jnp.where(is_end(stamp), 0, jnp.floor(stamp))  # whole, so exact
@@ -182,8 +186,7 @@ class LineKernel:
     def _stage(self, run: _Run, block: _Block, first: Array, stop: Array) -> _Block:
         """Pass a block through the nodes ``first`` up to ``stop``, and squeeze what leaves."""
         paths, used = jnp.arange(len(block.last), dtype=jnp.int32), block.last
-        final = block.squeezed[jnp.minimum(used, len(block.squeezed) - 1), :, paths].T
-        ends = is_end(final[STAMP]) & (first > 0)
+        final, ends = block.final, is_end(block.final[STAMP]) & (first > 0)
 
         def unfinished(carry: tuple[Array, Array, _Block]) -> Array:
             offset, _, out = carry
@@ -222,14 +225,15 @@ class LineKernel:
                 places = _running_sum(out.last, brings.astype(jnp.int32))
                 updates = stream.slots[1:].transpose(0, 2, 1)
                 squeezed = out.squeezed.at[places, :, paths[None]].set(updates, **IN_BOUNDS)
-                out = out._replace(squeezed=squeezed, last=places[-1])
+                opening = jnp.where(offset == 0, stream.slots[0], out.before)
+                out = out._replace(
+                    squeezed=squeezed, last=places[-1], before=opening, final=stream.slots[-1]
+                )
             return offset + _TILE, arrivals.slots[-1], out
 
-        before = jnp.where(first == 0, block.source, block.squeezed[0])
-        held = row(block.nodes.departed, stop - 1)
-        out = block._replace(squeezed=set_row(block.squeezed, 0, held), last=jnp.zeros_like(used))
-        _, before, out = jax.lax.while_loop(unfinished, tile, (jnp.int32(0), before, out))
-        return out._replace(source=jnp.where(first == 0, before, block.source))
+        out = block._replace(last=jnp.zeros_like(used))
+        _, latest, out = jax.lax.while_loop(unfinished, tile, (jnp.int32(0), block.before, out))
+        return out._replace(source=jnp.where(first == 0, latest, block.source))
 
     def _generate(self, run: _Run, slot: Array, before: Array) -> Stream:
         """The source's next tile."""
