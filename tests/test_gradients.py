@@ -48,8 +48,19 @@ def test_intervals_cover_the_truth(estimator):
     options = {"paths": 64, "updates": 100, "estimator": estimator}
     runs = [aoi.sensitivity(LINE, seed, **options).rates for seed in range(400)]
     low, high = np.array([run.interval() for run in runs]).transpose(1, 0, 2)
-    covered = np.mean((low <= TRUTH) & (high >= TRUTH))
-    assert 0.92 <= covered <= 0.98
+    covered = np.mean((low <= TRUTH) & (high >= TRUTH), axis=0)
+    assert np.all((covered >= 0.92) & (covered <= 0.98)), covered
+
+
+def test_flips_that_no_path_saw_count_in_the_error():
+    naive = aoi.sensitivity(LINE, 12, paths=64, updates=100, estimator="differences", step=1e-4)
+    assert np.all(np.abs(naive.rates.mean - TRUTH) <= 4.5 * naive.rates.stderr)
+    # One update in a million is preempted. The throughput is lambda * mu / (lambda + mu).
+    fast = aoi.sensitivity(aoi.Line(1.0, [1e6]), 13, metric="throughput", **SMALL).service_rates
+    assert abs(fast.mean[0] - (1 + 1e6) ** -2) <= 4.5 * fast.stderr[0]
+    rare = aoi.sensitivity(LINE, 14, metric="violation", threshold=80, **SMALL).rates
+    truth = differences(lambda line: aoi.exact.violation(line, [8, 80])[-1, 1], LINE)
+    assert np.all(np.abs(rare.mean - truth) <= 4.5 * rare.stderr)
 
 
 def monitor_age(rates, key):
@@ -132,6 +143,7 @@ def test_a_jump_has_no_derivative():
         ({"metric": "speed"}, "unknown metric"),
         ({"metric": "delay", "estimator": "gated"}, "gated ticks cover only"),
         ({"node": 3}, "node is 3"),
+        ({"step": 1e-9}, "from 0.0001 to 0.08"),
     ],
 )
 def test_bad_questions(options, message):

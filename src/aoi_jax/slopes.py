@@ -115,7 +115,7 @@ def sensitivity(
         threshold: The age of ``metric="violation"``.
         node: The index of the node to measure at; the monitor by default.
         estimator: ``gated``, ``differences``, or ``auto`` for gated ticks where they apply.
-        step: The relative step of coupled differences. It shrinks near overload.
+        step: The relative step of coupled differences, 0.0001 to 0.08. It shrinks near overload.
 
     >>> slopes = sensitivity(Line(1.0, [1.0, 0.5]), paths=2048, updates=2000)
     >>> slopes.service_rates.mean.round(1), slopes.estimator
@@ -125,7 +125,7 @@ def sensitivity(
     metric, thresholds = checked_metric(metric, threshold)
     node = checks.node_index(node, line.nodes)
     step = checks.fraction("step", step, "0.05")
-    checks.require("step", step, lambda s: s <= 0.08, "at most 0.08")
+    checks.require("step", step, lambda s: (s >= 1e-4) & (s <= 0.08), "from 0.0001 to 0.08")
     estimator = checks.choice("estimator", estimator, ("auto", *ESTIMATORS))
     settings = Settings.of(paths, updates, metric == "age_variance", device=device)
     numbers = Numbers.of(line, thresholds, warmup)

@@ -73,6 +73,18 @@ def run(
     return outcome
 
 
+def resolution(layout: Layout, numbers: Numbers, sums: Array, metric: str, mean: Array) -> Array:
+    """The least error of a metric: no run resolves less than one delivery, or than rounding.
+
+    It matters when all paths agree. It is infinite where a tail leaves the metric no error bar.
+    """
+    xp, deliveries = namespace(sums, numbers), sums[:, :, totals.DELIVERIES].sum(-1)
+    relative = xp.maximum(1 / deliveries, _rounding(layout, numbers)[:, None])
+    if metric == "violation":  # 1.5 / N: an interval from no event at all reaches 3 / N
+        return 1.5 * relative[..., None]
+    return xp.where(tails.without_error_bar(layout, metric)[None], np.inf, relative * mean)
+
+
 def _rounding(layout: Layout, numbers: Numbers) -> Array:
     """The relative bias that rounded times can cause in each row."""
     xp, spacing = namespace(numbers), LineKernel(layout).stamp_spacing
@@ -92,17 +104,11 @@ def _summarise(
     empty = plan.runs & (deliveries == 0).any(1)
     status = xp.where(empty, int(Status.NO_DELIVERIES), plan.status)
     scale = xp.where(status < int(Status.INVALID), 1.0, np.nan)[:, None]
-    # No run resolves less than one delivery, or than rounding. This matters when all paths agree.
-    resolution = xp.maximum(1 / deliveries, _rounding(layout, numbers)[:, None])
 
     means, stderrs = {}, {}
     for name, pooled in metrics.pool(sums, paths, plan.window, settings.variance).items():
-        if name == "violation":  # 1.5 / N: an interval from no event at all reaches 3 / N
-            floor, factor = 1.5 * resolution[..., None], scale[..., None]
-        else:
-            heavy = tails.without_error_bar(layout, name)[None]
-            floor, factor = xp.where(heavy, np.inf, resolution * pooled.mean), scale
-        stderr = xp.hypot(pooled.stderr, floor)
+        factor = scale[..., None] if name == "violation" else scale
+        stderr = xp.hypot(pooled.stderr, resolution(layout, numbers, sums, name, pooled.mean))
         means[name] = metrics.in_time_units(name, pooled.mean * factor, arrival_rate)
         stderrs[name] = metrics.in_time_units(name, stderr * factor, arrival_rate)
 

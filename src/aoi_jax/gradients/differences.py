@@ -3,6 +3,9 @@
 Each mean time 1 / rate moves by one and two steps each way. A central difference has a bias of
 second order in the step. Combining the two cancels it (Richardson extrapolation), and their
 disagreement shows how much bias is left.
+
+A step acts partly by flipping a few races between clocks. The spread of paths cannot show a flip
+that none of them saw, so the error also includes the effect of one flip.
 """
 
 from typing import NamedTuple
@@ -54,15 +57,19 @@ def jacobians(
         index, position = item
         moved = (xp.arange(layout.nodes + 1) == position)[None]
         rates = copies.rates / (1 + steps[position] * OFFSETS[:, None] * moved)
-        job = copies._replace(rates=rates).job(planned.warmup, planned.window, seed, planned.runs)
+        lines = copies._replace(rates=rates)
+        job = lines.job(planned.warmup, planned.window, seed, planned.runs)
         report = None if traced else part(progress, int(index), len(positions))
         totals = runner.totals(job, range(settings.paths), groups, report)
         slopes = {}
         for name, runs in metrics.pool(
             totals, settings.paths, job.window, settings.variance
         ).items():
+            flip = outcome.resolution(layout, lines, totals, name, runs.mean)
+            flip = metrics.in_time_units(name, flip, rates[:, 0]).max(0)
             runs = metrics.Pooled._make(metrics.in_time_units(name, a, rates[:, 0]) for a in runs)
             mean, stderr = _extrapolate(runs, steps[position], layout.ties)
+            stderr = xp.hypot(stderr, flip / steps[position])
             rate = copies.rates[0, position]
             slopes[name] = Slopes(0.0 - mean / rate, stderr / rate)
         return slopes

@@ -68,10 +68,5 @@ class Question(NamedTuple):
         applies = self.may_gate and layout.papers and self.metric == "age"
         gate = applies and gated.is_affordable(rates, plan)
         slopes = cond(gate, ticks, steps)
-        # A derivative is no better known than its metric: it has no error bar if that has none,
-        # and a violation that no path saw does not have a derivative of exactly zero.
-        value, error = (part[self.metric][0, *self.entry] for part in values[:2])
-        unresolved = xp.isinf(error) | ((slopes.stderr == 0) & (self.metric == "violation"))
-        unresolved &= np.isin(np.arange(len(rates)), upstream)
-        stderr = xp.where(unresolved, error / self.step / rates, slopes.stderr)
-        return Answer(plan, values, xp.asarray(gate), Slopes(slopes.mean + 0 * value, stderr))
+        value = values.means[self.metric][0, *self.entry]  # NaN if the run failed
+        return Answer(plan, values, xp.asarray(gate), slopes._replace(mean=slopes.mean + 0 * value))
