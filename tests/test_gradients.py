@@ -63,6 +63,13 @@ def test_flips_that_no_path_saw_count_in_the_error():
     assert np.all(np.abs(rare.mean - truth) <= 4.5 * rare.stderr)
 
 
+def test_a_derivative_of_the_variance_needs_a_long_run():
+    with pytest.warns(aoi.AccuracyWarning, match="age_variance need 10,000"):
+        aoi.sensitivity(LINE, metric="age_variance", paths=512, updates=100)
+    slopes = aoi.sensitivity(LINE, 15, metric="age_variance", **SMALL)
+    agrees(slopes.rates[2:], [-16, -128], within=0.2)  # -2 / mu**3; the others are lost in noise
+
+
 def monitor_age(rates, key):
     return aoi.simulate(aoi.Line(rates[0], rates[1:]), key, **SMALL).age.mean[-1]
 

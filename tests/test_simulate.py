@@ -137,6 +137,13 @@ def test_a_short_warmup_draws_a_warning():
     assert (run.warmup, run.status) == (2, aoi.Status.SHORT_WARMUP)
 
 
+def test_few_deliveries_draw_a_warning():
+    with pytest.warns(aoi.AccuracyWarning, match="the error bars need 100 "):
+        aoi.simulate(LINE, paths=16, updates=20)
+    with pytest.warns(aoi.AccuracyWarning, match="age_variance need 3,000 "):
+        aoi.simulate(LINE, paths=512, updates=10, thresholds=[8, 40], variance=True)
+
+
 def test_rtol_adds_paths_until_it_is_met():
     run = aoi.simulate(LINE, 10, updates=1000, rtol=0.001)
     assert run.rtol_reached

@@ -146,7 +146,7 @@ def sensitivity(
                 "the rates are too far apart for gated ticks. Use estimator='differences'."
             )
         cautions = report.plan_cautions(numbers, plan)
-        cautions += report.run_cautions(layout, settings, values)
+        cautions += report.run_cautions(layout, settings, values, step=step)
         for index in np.flatnonzero(np.isnan(slopes.mean))[:1]:
             cautions.append(_JUMP.format(metric, f"the rate of {hop_name(int(index))}"))
         report.announce(None, cautions, depth=1)

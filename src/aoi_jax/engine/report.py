@@ -12,7 +12,10 @@ from aoi_jax.engine.outcome import Outcome
 from aoi_jax.engine.plan import FASTEST, SLOWEST, Plan
 from aoi_jax.status import Status
 
+# Below these counts, 95% intervals cover the truth for under 92% of seeds on the paper's line.
 _FEW_DELIVERIES = 100
+_FEW_FOR_VARIANCE = 3000
+_FEW_FLIPS_FOR_VARIANCE = 500  # deliveries times the step of a difference
 
 
 def failure(numbers: Numbers, plan: Plan, status: int, row: int = 0) -> str | None:
@@ -67,15 +70,21 @@ def plan_cautions(numbers: Numbers, plan: Plan, row: int = 0) -> list[str]:
     ]
 
 
-def run_cautions(layout: Layout, settings: Settings, outcome: Outcome, row: int = 0) -> list[str]:
-    """Warnings about a finished run."""
+def run_cautions(
+    layout: Layout, settings: Settings, outcome: Outcome, row: int = 0, step: float = 1.0
+) -> list[str]:
+    """Warnings about a finished run, or about its differences of a relative ``step``."""
     deliveries, paths = outcome.deliveries[row], int(outcome.paths[row])
     draws = np.append(paths * outcome.updates[row], deliveries)
     messages = tails.cautions(layout, settings.variance, draws)
-    if deliveries[-1] < _FEW_DELIVERIES:
+    needed, bars = float(_FEW_DELIVERIES), "the error bars"
+    if settings.variance and deliveries[-1] >= needed:
+        needed = max(_FEW_FOR_VARIANCE, _FEW_FLIPS_FOR_VARIANCE / step)
+        bars += " of age_variance"
+    if deliveries[-1] < needed:
         messages.append(
-            f"only {deliveries[-1]:.0f} updates left the last node, too few for the error bars "
-            "to hold. Raise updates or paths."
+            f"only {deliveries[-1]:,.0f} updates left the last node, and {bars} need "
+            f"{needed:,.0f} to hold. Raise updates or paths."
         )
     if settings.rtol is not None and outcome.precision[row] > settings.rtol:
         messages.append(
