@@ -16,10 +16,13 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _shared_compilations(tmp_path_factory):
-    """Workers and subprocesses share compiled code, in a folder that starts empty on each run."""
-    base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+def _shared_compilations(pytestconfig, tmp_path_factory):
+    """Workers, subprocesses and later runs share compiled code. ``--cache-clear`` empties it.
+
+    JAX finds an entry by the program and the compiler, so changed code is compiled anew.
+    """
+    cache = getattr(pytestconfig, "cache", None)  # absent under -p no:cacheprovider
+    folder = str(cache.mkdir("compiled") if cache else tmp_path_factory.mktemp("compiled"))
     for name, value in {
         "jax_compilation_cache_dir": folder,
         "jax_persistent_cache_min_compile_time_secs": 0,
