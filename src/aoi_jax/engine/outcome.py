@@ -73,12 +73,14 @@ def run(
     return outcome
 
 
-def resolution(layout: Layout, numbers: Numbers, sums: Array, metric: str, mean: Array) -> Array:
+def resolution(
+    layout: Layout, numbers: Numbers, deliveries: Array, metric: str, mean: Array
+) -> Array:
     """The least error of a metric: no run resolves less than one delivery, or than rounding.
 
     It matters when all paths agree. It is infinite where a tail leaves the metric no error bar.
     """
-    xp, deliveries = namespace(sums, numbers), sums[:, :, totals.DELIVERIES].sum(-1)
+    xp = namespace(deliveries, numbers)
     relative = xp.maximum(1 / deliveries, _rounding(layout, numbers)[:, None])
     if metric == "violation":  # 1.5 / N: an interval from no event at all reaches 3 / N
         return 1.5 * relative[..., None]
@@ -108,7 +110,7 @@ def _summarise(
     means, stderrs = {}, {}
     for name, pooled in metrics.pool(sums, paths, plan.window, settings.variance).items():
         factor = scale[..., None] if name == "violation" else scale
-        stderr = xp.hypot(pooled.stderr, resolution(layout, numbers, sums, name, pooled.mean))
+        stderr = xp.hypot(pooled.stderr, resolution(layout, numbers, deliveries, name, pooled.mean))
         means[name] = metrics.in_time_units(name, pooled.mean * factor, arrival_rate)
         stderrs[name] = metrics.in_time_units(name, stderr * factor, arrival_rate)
 

@@ -12,7 +12,7 @@ from aoi_jax.engine.outcome import Outcome
 from aoi_jax.engine.plan import FASTEST, SLOWEST, Plan
 from aoi_jax.status import Status
 
-# Below these counts, 95% intervals cover the truth for under 92% of seeds on the paper's line.
+# Near these counts, 95% intervals cover the truth for about 92% of seeds on the paper's line.
 _FEW_DELIVERIES = 100
 _FEW_FOR_VARIANCE = 3000
 _FEW_FLIPS_FOR_VARIANCE = 500  # deliveries times the step of a difference
@@ -71,7 +71,7 @@ def plan_cautions(numbers: Numbers, plan: Plan, row: int = 0) -> list[str]:
 
 
 def run_cautions(
-    layout: Layout, settings: Settings, outcome: Outcome, row: int = 0, step: float = 1.0
+    layout: Layout, settings: Settings, outcome: Outcome, row: int = 0, step: float | None = None
 ) -> list[str]:
     """Warnings about a finished run, or about its differences of a relative ``step``."""
     deliveries, paths = outcome.deliveries[row], int(outcome.paths[row])
@@ -79,7 +79,7 @@ def run_cautions(
     messages = tails.cautions(layout, settings.variance, draws)
     needed, bars = float(_FEW_DELIVERIES), "the error bars"
     if settings.variance and deliveries[-1] >= needed:
-        needed = max(_FEW_FOR_VARIANCE, _FEW_FLIPS_FOR_VARIANCE / step)
+        needed = _FEW_FOR_VARIANCE if step is None else _FEW_FLIPS_FOR_VARIANCE / step
         bars += " of age_variance"
     if deliveries[-1] < needed:
         messages.append(

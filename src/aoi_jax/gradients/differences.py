@@ -18,6 +18,7 @@ from aoi_jax.engine.batch import Numbers, Settings
 from aoi_jax.engine.layout import Layout
 from aoi_jax.engine.plan import Plan
 from aoi_jax.engine.runner import Progress, Runner, part
+from aoi_jax.engine.totals import DELIVERIES
 from aoi_jax.tracing import Array, is_traced, map_rows, namespace
 
 DEFAULT_STEP = 0.05
@@ -61,11 +62,12 @@ def jacobians(
         job = lines.job(planned.warmup, planned.window, seed, planned.runs)
         report = None if traced else part(progress, int(index), len(positions))
         totals = runner.totals(job, range(settings.paths), groups, report)
+        deliveries = totals[:, :, DELIVERIES].sum(-1)
         slopes = {}
         for name, runs in metrics.pool(
             totals, settings.paths, job.window, settings.variance
         ).items():
-            flip = outcome.resolution(layout, lines, totals, name, runs.mean)
+            flip = outcome.resolution(layout, lines, deliveries, name, runs.mean)
             flip = metrics.in_time_units(name, flip, rates[:, 0]).max(0)
             runs = metrics.Pooled._make(metrics.in_time_units(name, a, rates[:, 0]) for a in runs)
             mean, stderr = _extrapolate(runs, steps[position], layout.ties)
