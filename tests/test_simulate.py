@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import aoi_jax as aoi
-from aoi_jax.engine import devices, random
+from aoi_jax._jax import devices, random
 from reference import ABOVE_8, ABOVE_40, LINE, PAPER, RATES, REVERSED, VARIANCE, agrees
 
 

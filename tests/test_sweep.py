@@ -14,8 +14,8 @@ import pytest
 from scipy import stats
 
 import aoi_jax as aoi
-from aoi_jax import sweeps
 from aoi_jax.files import results
+from aoi_jax.sweeps import run as sweeps
 from reference import EXAMPLES, LINE, MIXED, ROOT, agrees
 
 SMALL = {"paths": 512, "updates": 200}

@@ -6,13 +6,16 @@ Names load on first use, so the command's ``--help`` never waits for JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from aoi_jax import _aliases  # noqa: F401
 from aoi_jax.version import __version__
 
 if TYPE_CHECKING:
     from aoi_jax import exact, shs
-    from aoi_jax.allocation import Allocation, allocate
-    from aoi_jax.checks import AccuracyWarning
-    from aoi_jax.distributions import (
+    from aoi_jax.files.grid import load_grid
+    from aoi_jax.files.line_file import load_line
+    from aoi_jax.gradients.sensitivity import Sensitivity, sensitivity
+    from aoi_jax.model.checks import AccuracyWarning
+    from aoi_jax.model.distributions import (
         Deterministic,
         Distribution,
         Empirical,
@@ -22,15 +25,13 @@ if TYPE_CHECKING:
         Pareto,
         Uniform,
     )
-    from aoi_jax.estimate import Estimate
-    from aoi_jax.files.grid import load_grid
-    from aoi_jax.files.line_file import load_line
-    from aoi_jax.line import Line
-    from aoi_jax.paths import SamplePaths, replay, sample_paths
-    from aoi_jax.simulation import Simulation, simulate
-    from aoi_jax.slopes import Sensitivity, sensitivity
-    from aoi_jax.status import Status
-    from aoi_jax.sweeps import Sweep, sweep
+    from aoi_jax.model.estimate import Estimate
+    from aoi_jax.model.line import Line
+    from aoi_jax.model.status import Status
+    from aoi_jax.optimize.allocate import Allocation, allocate
+    from aoi_jax.simulation.paths import SamplePaths, replay, sample_paths
+    from aoi_jax.simulation.steady import Simulation, simulate
+    from aoi_jax.sweeps.run import Sweep, sweep
 
 __all__ = [
     "AccuracyWarning",
@@ -65,20 +66,20 @@ __all__ = [
 
 _SUBMODULES = ("exact", "plots", "shs")  # plots needs matplotlib, so `import *` leaves it out
 _HOMES = {
-    "allocation": "Allocation allocate",
-    "checks": "AccuracyWarning",
-    "distributions": (
+    "optimize.allocate": "Allocation allocate",
+    "model.checks": "AccuracyWarning",
+    "model.distributions": (
         "Deterministic Distribution Empirical Exponential Gamma LogNormal Pareto Uniform"
     ),
-    "estimate": "Estimate",
+    "model.estimate": "Estimate",
     "files.grid": "load_grid",
     "files.line_file": "load_line",
-    "line": "Line",
-    "paths": "SamplePaths replay sample_paths",
-    "simulation": "Simulation simulate",
-    "slopes": "Sensitivity sensitivity",
-    "status": "Status",
-    "sweeps": "Sweep sweep",
+    "model.line": "Line",
+    "simulation.paths": "SamplePaths replay sample_paths",
+    "simulation.steady": "Simulation simulate",
+    "gradients.sensitivity": "Sensitivity sensitivity",
+    "model.status": "Status",
+    "sweeps.run": "Sweep sweep",
 }
 
 

@@ -10,13 +10,15 @@ try:
 except ImportError as error:
     raise ImportError("plots need matplotlib. Install aoi-jax with its 'plot' extra.") from error
 
-from aoi_jax import checks, exact, known
-from aoi_jax.estimate import Estimate
-from aoi_jax.line import Line, is_papers
-from aoi_jax.paths import SamplePaths
-from aoi_jax.simulation import Simulation
-from aoi_jax.slopes import Sensitivity, hop_name
-from aoi_jax.tracing import Array
+from aoi_jax import exact
+from aoi_jax._jax.tracing import Array
+from aoi_jax.exact import known
+from aoi_jax.gradients.sensitivity import Sensitivity, hop_name
+from aoi_jax.model import checks
+from aoi_jax.model.estimate import Estimate
+from aoi_jax.model.line import Line, is_papers
+from aoi_jax.simulation.paths import SamplePaths
+from aoi_jax.simulation.steady import Simulation
 
 __all__ = [
     "COLOURS",

@@ -43,9 +43,9 @@ def command(min_rates: Any, max_rates: Any, as_json: bool, **flags: Any) -> None
     Example:
       aoi-jax optimize --arrival-rate 1 --service-rates 1,1,1 --budget 12 --costs 1,4,9
     """
-    from aoi_jax import allocation
-    from aoi_jax.line import all_rates
-    from aoi_jax.slopes import hop_name
+    from aoi_jax.gradients.sensitivity import hop_name
+    from aoi_jax.model.line import all_rates
+    from aoi_jax.optimize import allocate as allocation
 
     line, seed = options.take_line(flags), options.take_seed(flags)
     flags["bounds"] = (min_rates, max_rates) if min_rates or max_rates else None

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from aoi_jax.line import Line
+    from aoi_jax.model.line import Line
 
 Decorator = Callable[[Any], Any]
 
@@ -97,7 +97,7 @@ def metric(names: str) -> Decorator:
 def take_line(flags: dict[str, Any]) -> "Line":
     """Remove the flags of ``line`` from ``flags``, and build the line that they describe."""
     from aoi_jax.files import line_file
-    from aoi_jax.line import Line
+    from aoi_jax.model.line import Line
 
     files = [path for path in (flags.pop("file"), flags.pop("line")) if path is not None]
     given = {key: value for key in line_file.KEYS if (value := flags.pop(key)) is not None}
@@ -117,6 +117,6 @@ def take_line(flags: dict[str, Any]) -> "Line":
 
 def take_seed(flags: dict[str, Any]) -> int:
     """Remove the seed from ``flags``, and check it under its own name."""
-    from aoi_jax import checks
+    from aoi_jax.model import checks
 
     return checks.count("seed", flags.pop("seed"), 0, 2**64 - 1)

@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from aoi_jax import text
 from aoi_jax.cli import runtime
+from aoi_jax.model import text
 from aoi_jax.version import __version__
 
 
@@ -63,9 +63,9 @@ def run_settings(run: Any) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    from aoi_jax.estimate import Estimate
     from aoi_jax.files import line_file
-    from aoi_jax.line import Line
+    from aoi_jax.model.estimate import Estimate
+    from aoi_jax.model.line import Line
 
     def plain(value: Any) -> Any:
         if isinstance(value, Estimate):

@@ -34,7 +34,7 @@ class Command(click.Command):
 
         try:
             with warnings.catch_warnings():
-                from aoi_jax.checks import AccuracyWarning
+                from aoi_jax.model.checks import AccuracyWarning
 
                 warnings.showwarning = show
                 warnings.simplefilter("always", AccuracyWarning)

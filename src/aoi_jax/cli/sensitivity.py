@@ -35,9 +35,10 @@ def command(as_json: bool, **flags: Any) -> None:
     """
     import numpy as np
 
-    from aoi_jax import known, slopes
-    from aoi_jax.line import all_rates
-    from aoi_jax.simulation import caption
+    from aoi_jax.exact import known
+    from aoi_jax.gradients import sensitivity as slopes
+    from aoi_jax.model.line import all_rates
+    from aoi_jax.simulation.steady import caption
 
     line, seed = options.take_line(flags), options.take_seed(flags)
     with runtime.progress_bar("differentiating") as progress:

@@ -20,8 +20,9 @@ def command(as_json: bool, **flags: Any) -> None:
     Example:
       aoi-jax simulate --arrival-rate 1 --service-rates 1,0.5,0.25 --paths 4096
     """
-    from aoi_jax import known, simulation
-    from aoi_jax.engine.metrics import DIMENSION
+    from aoi_jax.exact import known
+    from aoi_jax.simulation import steady as simulation
+    from aoi_jax.simulation.metrics import DIMENSION
 
     line, seed = options.take_line(flags), options.take_seed(flags)
     with runtime.progress_bar("simulating") as progress:

@@ -7,7 +7,7 @@ import click
 from aoi_jax.cli import options, output, runtime
 
 if TYPE_CHECKING:
-    from aoi_jax.line import Line
+    from aoi_jax.model.line import Line
 
 
 @click.command("solve", cls=runtime.Command)
@@ -56,8 +56,9 @@ def command(
 
 
 def _solve_line(line: "Line", thresholds: Any, quantiles: Any, as_json: bool) -> None:
-    from aoi_jax import exact, known, shs
-    from aoi_jax.line import is_finite_state, is_papers
+    from aoi_jax import exact, shs
+    from aoi_jax.exact import known
+    from aoi_jax.model.line import is_finite_state, is_papers
 
     if not is_finite_state(line):
         raise ValueError(

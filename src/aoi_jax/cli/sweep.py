@@ -43,7 +43,7 @@ def command(
     """
     from aoi_jax.files.grid import load_grid
     from aoi_jax.files.line_file import load_line
-    from aoi_jax.sweeps import sweep
+    from aoi_jax.sweeps.run import sweep
 
     defaults = None if line is None else load_line(line)
     lines = load_grid(grid, defaults=defaults, decimal=decimal, encoding=encoding)

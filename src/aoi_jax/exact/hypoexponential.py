@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from aoi_jax.tracing import Array
+from aoi_jax._jax.tracing import Array
 
 # The integrand decays along rays that lean up to 45 degrees from the vertical. Leaning half of that
 # leaves a strip of pi/8 each side, and the trapezoid rule then errs by exp(-2 pi (pi/8) / step).

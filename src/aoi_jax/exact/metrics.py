@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoi_jax import checks
-from aoi_jax.derivatives import differentiable
+from aoi_jax._jax.derivatives import differentiable
+from aoi_jax._jax.tracing import Array, namespace
 from aoi_jax.exact import hypoexponential, walkers
-from aoi_jax.line import Line, all_rates, require_papers
-from aoi_jax.tracing import Array, namespace
+from aoi_jax.model import checks
+from aoi_jax.model.line import Line, all_rates, require_papers
 
 MAX_WALK = 100_000  # nodes; the work grows with their square
 MAX_TERMS = 20_000_000  # rates times nodes asked for times thresholds; a quantile counts eight

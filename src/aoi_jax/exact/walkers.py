@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aoi_jax.tracing import Array
+from aoi_jax._jax.tracing import Array
 
 
 class _Front(NamedTuple):

@@ -9,12 +9,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aoi_jax import checks
-from aoi_jax.disciplines import DISCIPLINES
-from aoi_jax.distributions import Exponential
 from aoi_jax.files import numerals, shapes, sheet
 from aoi_jax.files.reading import FilePath, at, read_text
-from aoi_jax.line import LOSS_RANGE, Line, checked, is_loss
+from aoi_jax.model import checks
+from aoi_jax.model.disciplines import DISCIPLINES
+from aoi_jax.model.distributions import Exponential
+from aoi_jax.model.line import LOSS_RANGE, Line, checked, is_loss
 
 MAX_ROWS = 100_000
 _ALIASES = {

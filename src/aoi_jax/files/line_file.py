@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from aoi_jax import checks
-from aoi_jax.disciplines import DISCIPLINES
 from aoi_jax.files import shapes
 from aoi_jax.files.reading import FilePath, at, read_toml, required
-from aoi_jax.line import Line
+from aoi_jax.model import checks
+from aoi_jax.model.disciplines import DISCIPLINES
+from aoi_jax.model.line import Line
 
 KEYS = ("arrival_rate", "service_rates", "arrivals", "service", "discipline", "loss")
 

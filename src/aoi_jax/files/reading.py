@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from aoi_jax import checks
+from aoi_jax.model import checks
 
 FilePath = str | os.PathLike[str]
 MAX_BYTES = 64 * 2**20

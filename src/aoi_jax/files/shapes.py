@@ -5,10 +5,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from aoi_jax import checks
-from aoi_jax.distributions import BUILT_IN, Distribution, Empirical
 from aoi_jax.files import numerals
 from aoi_jax.files.reading import FilePath, at, read_text
+from aoi_jax.model import checks
+from aoi_jax.model.distributions import BUILT_IN, Distribution, Empirical
 
 _FORM = re.compile(r"\s*([^(:]*?)\s*(?:\((.*)\)|:(.*))?\s*", re.DOTALL)
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # a spreadsheet's #DIV/0! is no comment

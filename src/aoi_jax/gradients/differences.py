@@ -13,13 +13,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from aoi_jax.engine import metrics, outcome
-from aoi_jax.engine.batch import Numbers, Settings
-from aoi_jax.engine.layout import Layout
-from aoi_jax.engine.plan import Plan
-from aoi_jax.engine.runner import Progress, Runner, part
-from aoi_jax.engine.totals import DELIVERIES
-from aoi_jax.tracing import Array, is_traced, map_rows, namespace
+from aoi_jax._jax.tracing import Array, is_traced, map_rows, namespace
+from aoi_jax.simulation import metrics, outcome
+from aoi_jax.simulation.batch import Numbers, Settings
+from aoi_jax.simulation.plan import Plan
+from aoi_jax.simulation.runner import Progress, Runner, part
+from aoi_jax.simulation.tandem.layout import Layout
+from aoi_jax.simulation.tandem.totals import DELIVERIES
 
 DEFAULT_STEP = 0.05
 OFFSETS = np.array([1.0, -1.0, 2.0, -2.0])

@@ -15,12 +15,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aoi_jax.engine import metrics, random
-from aoi_jax.engine.batch import Settings
-from aoi_jax.engine.plan import Plan
-from aoi_jax.engine.runner import Progress, Runner
-from aoi_jax.engine.stream import row, set_row
-from aoi_jax.tracing import IN_BOUNDS, Array, namespace
+from aoi_jax._jax import random
+from aoi_jax._jax.tracing import IN_BOUNDS, Array, namespace
+from aoi_jax.simulation import metrics
+from aoi_jax.simulation.batch import Settings
+from aoi_jax.simulation.plan import Plan
+from aoi_jax.simulation.runner import Progress, Runner
+from aoi_jax.simulation.tandem.stream import row, set_row
 
 _BATCH = 32  # ticks drawn at once
 _MOST_TICKS = 2**30  # in a warm-up; the age that a tick removes is stored as int32

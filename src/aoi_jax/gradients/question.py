@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_jax.engine import outcome
-from aoi_jax.engine.batch import Settings, first_seed
-from aoi_jax.engine.layout import Layout
-from aoi_jax.engine.plan import Plan
-from aoi_jax.engine.runner import Progress
-from aoi_jax.float64 import sealed
+from aoi_jax._jax.float64 import sealed
+from aoi_jax._jax.tracing import Array, cond, namespace
 from aoi_jax.gradients import differences, gated
 from aoi_jax.gradients.differences import Slopes
 from aoi_jax.gradients.rule import SECOND_ORDER, Inputs, prepare
-from aoi_jax.tracing import Array, cond, namespace
+from aoi_jax.simulation import outcome
+from aoi_jax.simulation.batch import Settings, first_seed
+from aoi_jax.simulation.plan import Plan
+from aoi_jax.simulation.runner import Progress
+from aoi_jax.simulation.tandem.layout import Layout
 
 
 class Answer(NamedTuple):

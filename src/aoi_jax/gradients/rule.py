@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoi_jax.engine.batch import Numbers, Settings, first_seed
-from aoi_jax.engine.layout import Layout
-from aoi_jax.engine.outcome import Outcome
-from aoi_jax.engine.plan import Plan, make_plan
-from aoi_jax.engine.runner import Runner
-from aoi_jax.estimate import NO_DERIVATIVE
-from aoi_jax.float64 import sealed
+from aoi_jax._jax.float64 import sealed
+from aoi_jax._jax.tracing import Array, cond, namespace
 from aoi_jax.gradients import differences, gated
-from aoi_jax.tracing import Array, cond, namespace
+from aoi_jax.model.estimate import NO_DERIVATIVE
+from aoi_jax.simulation.batch import Numbers, Settings, first_seed
+from aoi_jax.simulation.outcome import Outcome
+from aoi_jax.simulation.plan import Plan, make_plan
+from aoi_jax.simulation.runner import Runner
+from aoi_jax.simulation.tandem.layout import Layout
 
 SECOND_ORDER = (
     "Simulated metrics have first derivatives only. For higher ones, use aoi_jax.exact or "

@@ -5,18 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_jax import checks, known
-from aoi_jax.engine import random, report, tails
-from aoi_jax.engine.batch import Numbers, Settings
-from aoi_jax.engine.layout import Layout
-from aoi_jax.engine.plan import Plan
-from aoi_jax.estimate import Estimate
+from aoi_jax._jax import random
+from aoi_jax._jax.tracing import Array
+from aoi_jax.exact import known
 from aoi_jax.gradients.question import Question
 from aoi_jax.gradients.rule import Inputs, prepare
-from aoi_jax.line import Line, with_rates
-from aoi_jax.simulation import simulate
-from aoi_jax.status import Status
-from aoi_jax.tracing import Array
+from aoi_jax.model import checks
+from aoi_jax.model.estimate import Estimate
+from aoi_jax.model.line import Line, with_rates
+from aoi_jax.model.status import Status
+from aoi_jax.simulation import report, tails
+from aoi_jax.simulation.batch import Numbers, Settings
+from aoi_jax.simulation.plan import Plan
+from aoi_jax.simulation.steady import simulate
+from aoi_jax.simulation.tandem.layout import Layout
 
 DEFAULT_PATHS, _LEAST_UPDATES = 256, 2000  # of one step
 _FINAL_PATHS = 4  # times as many, for the figures before and after

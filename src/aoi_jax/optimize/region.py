@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from aoi_jax import checks
-from aoi_jax.line import Line, all_rates
-from aoi_jax.tracing import Array
+from aoi_jax._jax.tracing import Array
+from aoi_jax.model import checks
+from aoi_jax.model.line import Line, all_rates
 
 VARY = ("service_rates", "arrival_rate", "both")
 _REACH = 100.0  # an unbounded arrival rate is searched up to this factor past the line's rates

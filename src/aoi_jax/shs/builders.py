@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_jax import checks
-from aoi_jax.disciplines import DISCIPLINES
-from aoi_jax.line import Line, all_rates, checked, is_finite_state, is_valid, require_papers
+from aoi_jax._jax.tracing import Array, is_traced, namespace
+from aoi_jax.model import checks
+from aoi_jax.model.disciplines import DISCIPLINES
+from aoi_jax.model.line import Line, all_rates, checked, is_finite_state, is_valid, require_papers
 from aoi_jax.shs.model import Model, guarded
 from aoi_jax.shs.table import ZERO, Changes, Names, Table, require_size
-from aoi_jax.tracing import Array, is_traced, namespace
 
 _KEPT, _LOST = 1, 2  # the outcomes of a completion that may be erased; 0 is any other link
 

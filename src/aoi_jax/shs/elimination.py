@@ -8,7 +8,7 @@ keeps its relative accuracy, however stiff the rates.
 import jax
 import jax.numpy as jnp
 
-from aoi_jax.tracing import Array
+from aoi_jax._jax.tracing import Array
 
 _BLOCK = 64
 

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from aoi_jax._jax.tracing import Array
 from aoi_jax.shs.table import ZERO, Table
-from aoi_jax.tracing import Array
 
 
 class Terms(NamedTuple):

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoi_jax import checks
-from aoi_jax.float64 import sealed
+from aoi_jax._jax.float64 import sealed
+from aoi_jax._jax.tracing import Array, is_traced
+from aoi_jax.model import checks
 from aoi_jax.shs.equations import Equations, all_equations
 from aoi_jax.shs.linear import System
 from aoi_jax.shs.model import Model, checked, guarded
 from aoi_jax.shs.solver import balance
-from aoi_jax.tracing import Array, is_traced
 
 _DENSE = 400  # unknowns; up to here a matrix exponential, whose cost ignores the time
 _MAX_JUMPS = 1e9  # the fastest rate times the last time; rounding grows with it

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aoi_jax.tracing import IN_BOUNDS, Array
+from aoi_jax._jax.tracing import IN_BOUNDS, Array
 
 TOLERANCE = 1e-14  # of an iteration's last relative change
 ACCEPTED = 1e-10  # the largest relative residual of a solution

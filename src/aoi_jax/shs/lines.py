@@ -4,10 +4,10 @@ import dataclasses
 
 import jax
 
-from aoi_jax.line import Line, checked, is_papers
+from aoi_jax._jax.tracing import Array, namespace
+from aoi_jax.model.line import Line, checked, is_papers
 from aoi_jax.shs.builders import fake_updates, occupancy
 from aoi_jax.shs.solver import solve
-from aoi_jax.tracing import Array, namespace
 
 
 @jax.tree_util.register_dataclass

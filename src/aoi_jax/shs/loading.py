@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from aoi_jax import checks
 from aoi_jax.files import reading
 from aoi_jax.files.reading import FilePath, at, required
+from aoi_jax.model import checks
 from aoi_jax.shs.model import Model
 
 _KEYS = ("variables", "rates", "states", "transitions")

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from aoi_jax import checks, text
+from aoi_jax._jax.tracing import Array, is_traced, namespace
+from aoi_jax.model import checks, text
 from aoi_jax.shs.table import ZERO, Changes, Names, Table, require_size
-from aoi_jax.tracing import Array, is_traced, namespace
 
 _MOST_VARIABLES_SHOWN = 12
 

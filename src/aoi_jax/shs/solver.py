@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from aoi_jax import checks, text
-from aoi_jax.derivatives import differentiable
+from aoi_jax._jax.derivatives import differentiable
+from aoi_jax._jax.tracing import Array, is_traced
+from aoi_jax.model import checks, text
 from aoi_jax.shs import elimination, linear, stationary
 from aoi_jax.shs.equations import Equations, Terms, analyse
 from aoi_jax.shs.linear import Solved, System
 from aoi_jax.shs.model import Model, checked, guarded
-from aoi_jax.tracing import Array, is_traced
 
 MAX_MOMENTS = 12
 MAX_DIRECT = 6500  # unknowns; elimination takes their cube in time and their square in memory

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from aoi_jax._jax.tracing import Array
 from aoi_jax.shs import elimination, linear
 from aoi_jax.shs.linear import Solved, System
-from aoi_jax.tracing import Array
 
 _DAMPING = 0.9  # an undamped iteration cycles on a periodic chain
 

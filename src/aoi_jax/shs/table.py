@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_jax.tracing import Array
+from aoi_jax._jax.tracing import Array
 
 ZERO = -1  # the origin of a variable that is reset to zero
 MAX_CELLS = 60_000_000  # variables times the links between different states

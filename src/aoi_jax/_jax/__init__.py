@@ -1,0 +1,1 @@
+"""Support for JAX: float64, custom derivatives, devices and random streams."""

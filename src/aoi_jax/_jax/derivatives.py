@@ -1,0 +1,187 @@
+"""Derivative rules with separate forward and reverse halves.
+
+``jax.custom_jvp`` alone would compute the derivative of every output, and ``jax.custom_vjp`` has
+no forward mode. Here the reverse half is told which outputs matter, so the gradient of the mean
+age never pays for the estimator of another metric.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from aoi_jax._jax.float64 import sealed
+from aoi_jax._jax.tracing import Array, flatten, is_traced, split_tracers
+
+T = TypeVar("T")
+Half = Callable[[list[Array], list[Array | None]], list[Array]]
+
+# Operands: `fixed` arrays that say where the map is taken, then those that it is linear in.
+_linear_p = Primitive("aoi_jax_linear")
+_linear_p.multiple_results = True
+
+
+def with_derivative(
+    function: Callable[[Any], T],
+    forward: Callable[[Any, Any], T],
+    reverse: Callable[[Any, T], Any],
+    argument: Any,
+) -> T:
+    """Call ``function(argument)`` with the given derivative.
+
+    ``forward(argument, tangent)`` returns the tangent of the result, and
+    ``reverse(argument, cotangent)`` the cotangent of the argument. Both get ``None`` for a leaf
+    that is known to be zero, and return an array for every float leaf.
+    """
+    tracers, rebuild = split_tracers(argument)
+    if not tracers:
+        return function(argument)
+    leaves, argument_tree = flatten(argument)
+    places = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
+
+    @jax.custom_jvp
+    def call(values: list[Array]) -> T:
+        return jax.tree.map(jnp.asarray, function(rebuild(values)))
+
+    def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[T, T]:
+        result = call(primals[0])
+        outputs, result_tree = flatten(result)
+        floats = [i for i, leaf in enumerate(outputs) if _is_float(leaf)]
+        moving = {
+            place: tangent
+            for place, tangent in zip(places, tangents[0], strict=True)
+            if not isinstance(tangent, SymbolicZero) and _is_float(tangent)
+        }
+        inputs = list(moving)
+
+        def push(values: list[Array], given: list[Array | None]) -> list[Array]:
+            tangent = _scatter(argument_tree, inputs, given)
+            pushed = result_tree.flatten_up_to(forward(rebuild(values), tangent))
+            return [pushed[i] for i in floats]
+
+        def pull(values: list[Array], given: list[Array | None]) -> list[Array]:
+            cotangent = _scatter(result_tree, floats, given)
+            pulled = argument_tree.flatten_up_to(reverse(rebuild(values), cotangent))
+            return [pulled[i] for i in inputs]
+
+        slopes = [zero_from_primal(leaf, symbolic_zeros=True) for leaf in outputs]
+        if moving:
+            shapes = tuple((outputs[i].shape, outputs[i].dtype) for i in floats)
+            mapped = _linear_p.bind(
+                *primals[0],
+                *moving.values(),
+                fixed=len(places),
+                push=push,
+                pull=pull,
+                shapes=shapes,
+            )
+            for i, slope in zip(floats, mapped, strict=True):
+                slopes[i] = slope
+        return result, result_tree.unflatten(slopes)
+
+    call.defjvp(rule, symbolic_zeros=True)
+    return call(tracers)
+
+
+def differentiable(function: Callable[..., T], *args: Any) -> T:
+    """Call a JAX function in float64, keeping its derivatives of every order, and ``vmap``."""
+
+    def value(arguments: Any) -> T:
+        return sealed(function, *arguments, refusal="unreachable: has a rule", vectorize=True)
+
+    def push(arguments: Any, tangent: Any) -> T:
+        return _floats_only(jax.jvp(function, arguments, _fill(arguments, tangent))[1])
+
+    def pull(arguments: Any, cotangent: T) -> Any:
+        result, pullback = jax.vjp(function, *arguments)
+        return _floats_only(pullback(_fill(result, cotangent)))
+
+    return with_derivative(
+        value,
+        lambda arguments, tangent: differentiable(push, arguments, tangent),
+        lambda arguments, cotangent: differentiable(pull, arguments, cotangent),
+        args,
+    )
+
+
+def without_derivative(value: Array, refusal: str) -> Array:
+    """Return ``value``, and raise if its derivative is ever evaluated."""
+
+    def refuse(*_: Any) -> NoReturn:
+        raise NotImplementedError(refusal)
+
+    return with_derivative(lambda same: same, refuse, refuse, value)
+
+
+def _is_float(leaf: Array) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def _scatter(tree: Any, places: list[int], values: list[Array | None]) -> Any:
+    given = dict(zip(places, values, strict=True))
+    return tree.unflatten([given.get(i) for i in range(tree.num_leaves)])
+
+
+def _fill(like: T, sparse: Any) -> T:
+    return jax.tree.map(lambda a, b: zero_from_primal(a) if b is None else b, like, sparse)
+
+
+def _floats_only(tree: T) -> T:
+    return jax.tree.map(lambda leaf: leaf if _is_float(leaf) else None, tree)
+
+
+@_linear_p.def_impl
+def _apply(*args: Array, fixed: int, push: Half, shapes: Any, **_: Any) -> list[Array]:
+    results = push(list(args[:fixed]), list(args[fixed:]))
+    return [jnp.asarray(r, dtype) for r, (_, dtype) in zip(results, shapes, strict=True)]
+
+
+@_linear_p.def_abstract_eval
+def _shapes(*_: Any, shapes: Any, **__: Any) -> list[Any]:
+    return [jax.core.ShapedArray(shape, dtype) for shape, dtype in shapes]
+
+
+def _transpose(cotangents: list[Any], *args: Any, fixed: int, pull: Half, **_: Any) -> list[Any]:
+    given = [None if isinstance(c, ad.Zero) else c for c in cotangents]
+    if all(c is None for c in given):
+        return [None] * len(args)
+    pulled = pull(list(args[:fixed]), given)
+    return [None] * fixed + [
+        jnp.asarray(c, arg.aval.dtype) if ad.is_undefined_primal(arg) else None
+        for c, arg in zip(pulled, args[fixed:], strict=True)
+    ]
+
+
+def _batch(
+    args: Sequence[Array], axes: Sequence[Any], *, fixed: int, push: Half, pull: Half, shapes: Any
+) -> tuple[list[Array], list[int]]:
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    linear = [
+        jnp.broadcast_to(arg, (size, *arg.shape)) if axis is None else jnp.moveaxis(arg, axis, 0)
+        for arg, axis in zip(args[fixed:], axes[fixed:], strict=True)
+    ]
+    in_axes = (list(axes[:fixed]), 0)
+    results = _linear_p.bind(
+        *args[:fixed],
+        *linear,
+        fixed=fixed,
+        push=jax.vmap(push, in_axes),
+        pull=jax.vmap(pull, in_axes),
+        shapes=tuple(((size, *shape), dtype) for shape, dtype in shapes),
+    )
+    return results, [0] * len(results)
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
+    dense = [ad.instantiate_zeros(tangent) for tangent in tangents]
+    return jax.jvp(lambda *args: _apply(*args, **params), list(primals), dense)
+
+
+mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
+batching.primitive_batchers[_linear_p] = _batch
+ad.primitive_transposes[_linear_p] = _transpose
+ad.primitive_jvps[_linear_p] = _jvp

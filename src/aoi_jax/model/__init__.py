@@ -1,0 +1,1 @@
+"""What users describe, and what they get back: systems, clocks, disciplines and estimates."""

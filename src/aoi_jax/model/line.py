@@ -1,0 +1,224 @@
+"""The line network: a source, then nodes in series, then the monitor."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from aoi_jax._jax.tracing import Array, is_traced, namespace
+from aoi_jax.model import checks
+from aoi_jax.model.disciplines import DISCIPLINES
+from aoi_jax.model.distributions import Distribution, Exponential, check_distribution
+
+MAX_NODES = 1_000_000
+MAX_DISTRIBUTIONS = 32  # each distinct one is compiled
+LOSS_RANGE = "at least 0 and below 1: with a loss of 1, nothing ever leaves the node"
+_EXPONENTIAL = Exponential()
+
+
+class _Static(NamedTuple):
+    """What a trace keeps concrete."""
+
+    arrivals: Distribution
+    service: tuple[Distribution, ...]
+    discipline: tuple[str, ...]
+    loss: bytes | None  # None when the loss was given as a tracer, and is a leaf
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Line:
+    """A source and the nodes that its updates cross. An immutable pytree of its rates.
+
+    Args:
+        arrival_rate: Updates generated per unit time.
+        service_rates: One over the mean service time, for each node from the source on.
+        arrivals: The shape of the time between updates.
+        service: The shape of the service time: one, or one for each node.
+        discipline: ``preempt``, ``block``, ``replace`` or ``fcfs``: one, or one for each node.
+        loss: The chance that an update is erased as it leaves: one, or one for each node.
+
+    >>> Line(1.0, [1.0, 0.5], discipline=["preempt", "block"])
+    Line(1.0, [1.0, 0.5], discipline=['preempt', 'block'])
+    """
+
+    arrival_rate: Array
+    service_rates: Array
+    arrivals: Distribution
+    service: tuple[Distribution, ...]
+    discipline: tuple[str, ...]
+    loss: Array
+    _static: _Static
+
+    def __init__(
+        self,
+        arrival_rate: Any,
+        service_rates: Any,
+        *,
+        arrivals: Distribution = _EXPONENTIAL,
+        service: Distribution | Sequence[Distribution] = _EXPONENTIAL,
+        discipline: str | Sequence[str] = "preempt",
+        loss: Any = 0.0,
+    ) -> None:
+        rates = _checked_rates(arrival_rate, service_rates)
+        nodes = len(rates[1])
+        check_distribution("arrivals", arrivals)
+        shapes = _entries("service", service, nodes)
+        for shape in {id(shape): shape for shape in shapes}.values():
+            check_distribution("service", shape)
+        checks.count("the number of service distributions", len(set(shapes)), 1, MAX_DISTRIBUTIONS)
+        names = tuple(
+            checks.choice("discipline", name, DISCIPLINES)
+            for name in _entries("discipline", discipline, nodes)
+        )
+        loss = checks.vector("loss", loss)
+        checks.require("loss", loss, is_loss, LOSS_RANGE)
+        loss = checks.per_node("loss", loss, nodes)
+        static = _Static(
+            arrivals,
+            shapes * (nodes // len(shapes)),
+            names * (nodes // len(names)),
+            None if is_traced(loss) else (loss + 0.0).tobytes(),  # adding 0 turns -0 into 0
+        )
+        self._assign(static, *rates, loss)
+
+    def _assign(self, static: _Static, arrival_rate: Array, rates: Array, loss: Array) -> None:
+        vars(self).update(static._asdict(), _static=static)
+        vars(self).update(
+            arrival_rate=arrival_rate,
+            service_rates=rates,
+            loss=loss if static.loss is None else np.frombuffer(static.loss),
+        )
+
+    def tree_flatten(self) -> tuple[tuple[Array, Array, Array], _Static]:
+        """The pytree protocol."""
+        loss = self.loss if self._static.loss is None else None
+        return (self.arrival_rate, self.service_rates, loss), self._static
+
+    @classmethod
+    def tree_unflatten(cls, static: _Static, leaves: tuple[Array, Array, Array]) -> "Line":
+        """The pytree protocol. Leaves may be gradients or batches, so they are not checked."""
+        line = object.__new__(cls)
+        line._assign(static, *leaves)
+        return line
+
+    @property
+    def nodes(self) -> int:
+        """The number of nodes."""
+        return len(self.discipline)
+
+    def replace(self, **changes: Any) -> "Line":
+        """A copy with some arguments of the constructor changed."""
+        names = ("arrival_rate", "service_rates", "arrivals", "service", "discipline", "loss")
+        return Line(**{name: getattr(self, name) for name in names} | changes)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Line) or self._static != other._static:
+            return False
+        return all(map(np.array_equal, jax.tree.leaves(self), jax.tree.leaves(other)))
+
+    def __hash__(self) -> int:
+        return hash(self._static)
+
+    def __repr__(self) -> str:
+        parts = [_show(self.arrival_rate), _show(self.service_rates)]
+        if self.arrivals != _EXPONENTIAL:
+            parts.append(f"arrivals={self.arrivals!r}")
+        loss = [self.loss] if self._static.loss is None else self.loss.tolist()
+        for name, values, default in (
+            ("service", self.service, _EXPONENTIAL),
+            ("discipline", self.discipline, "preempt"),
+            ("loss", loss, 0.0),
+        ):
+            if is_traced(values) or np.ndim(np.asarray(values[0])) or set(values) != {default}:
+                same = len(values) == 1 or len(set(values)) == 1
+                parts.append(f"{name}={_show(values[0] if same else list(values))}")
+        return f"Line({', '.join(parts)})"
+
+
+def checked(line: Line) -> Line:
+    """Check a line at an entry point: pytree operations can build one from any numbers."""
+    if not isinstance(line, Line):
+        raise ValueError(f"line must be a Line(arrival_rate, service_rates), not {line!r}.")
+    (arrival_rate, service_rates, loss), static = line.tree_flatten()
+    return Line.tree_unflatten(static, (*_checked_rates(arrival_rate, service_rates), loss))
+
+
+def all_rates(line: Line) -> Array:
+    """The arrival rate, then the service rates: the paper's mu_0 ... mu_n."""
+    xp = namespace(line)
+    return xp.concatenate([xp.reshape(line.arrival_rate, 1), line.service_rates])
+
+
+def with_rates(line: Line, rates: Array) -> Line:
+    """The inverse of ``all_rates``, without checks."""
+    (_, _, loss), static = line.tree_flatten()
+    return Line.tree_unflatten(static, (rates[0], rates[1:], loss))
+
+
+def is_valid(line: Line) -> Array:
+    """Whether the numbers of a line are in range. It can be false only under a trace."""
+    return checks.is_positive(all_rates(line)).all() & is_loss(line.loss).all()
+
+
+def is_loss(loss: Array) -> Array:
+    """Elementwise: a chance of loss that lets some updates through."""
+    return (loss >= 0) & (loss < 1)
+
+
+def is_lossy(line: Line) -> bool:
+    """Whether any node may erase updates."""
+    return line._static.loss is None or bool(line.loss.any())
+
+
+def is_memoryless(line: Line) -> bool:
+    """Whether every clock is exponential."""
+    return line.arrivals == _EXPONENTIAL and line.service.count(_EXPONENTIAL) == line.nodes
+
+
+def is_finite_state(line: Line) -> bool:
+    """Whether a finite Markov chain describes the line: memoryless, with bounded queues."""
+    return is_memoryless(line) and "fcfs" not in line.discipline
+
+
+def is_papers(line: Line) -> bool:
+    """Whether this is the paper's line: memoryless, preemptive and without loss."""
+    preemptive = line.discipline.count("preempt") == line.nodes
+    return preemptive and is_memoryless(line) and not is_lossy(line)
+
+
+def require_papers(line: Line, user: str) -> Line:
+    """Return the checked line, or say what to use for a line other than the paper's."""
+    line = checked(line)
+    if is_papers(line):
+        return line
+    finite = is_finite_state(line)
+    remedy = "shs.solve(shs.occupancy(line)) or simulate(line)" if finite else "simulate(line)"
+    raise ValueError(
+        f"{user} covers only the paper's line: exponential clocks, preempt nodes and no loss. "
+        f"For this line, use {remedy}."
+    )
+
+
+def _checked_rates(arrival_rate: Any, service_rates: Any) -> tuple[Array, Array]:
+    rates = checks.vector("service_rates", service_rates)
+    checks.count("the length of service_rates", rates.size, 1, MAX_NODES)
+    checks.require("service_rates", rates, checks.is_positive, "positive and finite")
+    return checks.positive_number("arrival_rate", arrival_rate), rates
+
+
+def _entries(name: str, value: Any, nodes: int) -> tuple[Any, ...]:
+    values = tuple(value) if isinstance(value, list | tuple | np.ndarray) else (value,)
+    if len(values) not in (1, nodes):
+        raise ValueError(checks.wrong_count(name, len(values), nodes))
+    return values
+
+
+def _show(value: Any) -> str:
+    if hasattr(value, "tolist") and not is_traced(value):
+        value = value.tolist()
+    if isinstance(value, list) and len(value) > 8:
+        return f"[{', '.join(map(repr, value[:3]))}, ... {len(value)} in all]"
+    return repr(value)

@@ -1,0 +1,223 @@
+"""Single sample paths, update by update: from random clocks, or from your own."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aoi_jax._jax import random
+from aoi_jax._jax.float64 import sealed
+from aoi_jax._jax.tracing import Array, is_traced, namespace
+from aoi_jax.model import checks
+from aoi_jax.model.line import Line, all_rates, checked, is_lossy, is_valid
+from aoi_jax.simulation.batch import first_seed
+from aoi_jax.simulation.tandem import layout as clocks
+from aoi_jax.simulation.tandem import node
+from aoi_jax.simulation.tandem.layout import Layout
+from aoi_jax.simulation.tandem.stream import NEVER, SERIAL, STAMP, Stream, mask, start_markers
+
+MAX_DEPARTURES = 50_000_000  # paths times updates times nodes
+_NO_DERIVATIVE = (
+    "A sample path has no useful derivative: it misses the preemptions that a change of rate "
+    "flips. Differentiate a mean from simulate(), or use sensitivity()."
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class SamplePaths:
+    """What happened to each update. At time 0 the line is empty and every age is 0.
+
+    Arrays from ``sample_paths`` have a first axis for the path; those from ``replay`` have none.
+
+    Attributes:
+        arrivals: (updates,): when each update was generated.
+        departures: (updates, nodes): when it left each node, or inf if it never did.
+    """
+
+    arrivals: Array
+    departures: Array
+
+    def age(self, times: Any) -> Array:
+        """The age at each node's output: (times, nodes). It means little after the last arrival."""
+        return self._at(times, lambda start, stamp, area, t: t - stamp)
+
+    def running_average(self, times: Any) -> Array:
+        """The age averaged from time 0 to each of ``times``: (times, nodes)."""
+
+        def average(start: Array, stamp: Array, area: Array, t: Array) -> Array:
+            return (area + (t - start) * ((t + start) / 2 - stamp)) / np.where(t > 0, t, 1)
+
+        return self._at(times, average)
+
+    def sawtooth(self, node: int = -1, path: int = 0) -> tuple[Array, Array]:
+        """The corners (times, ages) of the age at one node, up to the last arrival."""
+        arrivals, departures = self._stacked()
+        path = checks.count("path", path, -len(arrivals), len(arrivals) - 1)
+        node = checks.node_index(node, departures.shape[-1])
+        starts, stamps = _deliveries(arrivals[path], departures[path, :, node])
+        shown = starts <= arrivals[path, -1]
+        times = np.append(np.repeat(starts[shown], 2)[1:], arrivals[path, -1])
+        return times, times - np.repeat(stamps[shown], 2)
+
+    def _stacked(self) -> tuple[Array, Array]:
+        if is_traced(self):
+            raise ValueError("read the ages of sample paths outside jit, vmap and grad.")
+        arrivals, departures = (np.asarray(a, float) for a in (self.arrivals, self.departures))
+        shape = departures.shape[-2:]
+        return arrivals.reshape(-1, shape[0]), departures.reshape(-1, *shape)
+
+    def _at(self, times: Any, value: Any) -> Array:
+        times = checks.times("times", times)
+        arrivals, departures = self._stacked()
+        result = np.empty((len(arrivals), len(times), departures.shape[-1]))
+        for path, index in np.ndindex(len(arrivals), departures.shape[-1]):
+            starts, stamps = _deliveries(arrivals[path], departures[path, :, index])
+            teeth = np.diff(starts) * ((starts[1:] + starts[:-1]) / 2 - stamps[:-1])
+            areas = np.append(0, np.cumsum(teeth))
+            tooth = np.searchsorted(starts, times, side="right") - 1
+            result[path, :, index] = value(starts[tooth], stamps[tooth], areas[tooth], times)
+        return result.reshape(*self.arrivals.shape[:-1], *result.shape[1:])
+
+
+def sample_paths(line: Line, key: Any = 0, *, paths: int = 1, updates: int = 200) -> SamplePaths:
+    """Follow ``updates`` updates through an empty line, on each of ``paths`` paths.
+
+    >>> sample_paths(Line(1.0, [1.0, 0.5]), key=0, paths=10, updates=200).departures.shape
+    (10, 200, 2)
+    """
+    line = checked(line)
+    paths = checks.count("paths", paths, 1, MAX_DEPARTURES)
+    updates = checks.count("updates", updates, 1, MAX_DEPARTURES)
+    checks.count("paths times updates times nodes", paths * updates * line.nodes, 1, MAX_DEPARTURES)
+    layout = Layout.of(line, coupled=True)
+
+    def run(rates: Array, loss: Array, valid: Array, words: Array) -> SamplePaths:
+        gaps, services, erased = _draw(layout, paths, updates, loss, first_seed(words))
+        means = rates[0] / rates[1:, None, None]
+        tolerance = clocks.tie_tolerance(rates) if layout.ties else None
+        times = _follow(line.discipline, gaps, services * means, erased, tolerance)
+        unit = jnp.where(valid, 1 / rates[0], jnp.nan)
+        return SamplePaths(*(time * unit for time in times))
+
+    arguments = (all_rates(line), line.loss, is_valid(line), checks.seed_words(key))
+    return sealed(run, *arguments, refusal=_NO_DERIVATIVE)
+
+
+def replay(
+    line: Line, interarrivals: Any, services: Any, *, lost: Any = None, key: Any = None
+) -> SamplePaths:
+    """Pass your own clocks through a line. Of the line, only the disciplines and the loss matter.
+
+    Args:
+        line: The line.
+        interarrivals: (updates,): the time from each update's predecessor, or from 0, to it.
+        services: (updates, nodes): the time that each update would need at each node.
+        lost: (updates, nodes): true where an update would be erased as it leaves a node.
+        key: Draws the erasures of a lossy line instead.
+
+    >>> replay(Line(1.0, [1.0]), [1.0, 1.0], [[1.5], [0.5]]).departures
+    array([[inf],
+           [2.5]])
+    """
+    line = checked(line)
+    gaps = checks.times("interarrivals", interarrivals)
+    shape = (len(gaps), line.nodes)
+    checks.count("updates times nodes", shape[0] * shape[1], 1, MAX_DEPARTURES)
+    services = _table("services", checks.as_floats("services", services), shape)
+    checks.require("services", services, checks.is_time, "finite and at least 0")
+    if lost is not None and key is not None:
+        raise ValueError("lost and key both say which updates are erased. Give only one of them.")
+    if lost is None and key is None and is_lossy(line):
+        raise ValueError(
+            "the line loses updates. Pass key= to draw the losses, or list them in lost=."
+        )
+    if lost is not None:
+        lost = _table("lost", namespace(lost).asarray(lost), shape)
+        checks.require("lost", lost, lambda a: np.isin(a, (0, 1)), "true or false")
+    layout = Layout.of(line, coupled=True)
+
+    def run(gaps: Array, services: Array, loss: Array, lost: Array, words: Array) -> SamplePaths:
+        xp = namespace(gaps, services)
+        if lost is None:
+            erased = _draw(layout, 1, len(gaps), loss, first_seed(words))[2]
+        else:
+            erased = (lost != 0).T[..., None]
+        tolerance = xp.maximum(clocks.tie_tolerance(gaps), clocks.tie_tolerance(services))
+        total = gaps.sum() + services.sum()
+        unit = xp.ldexp(1.0, xp.frexp(total)[1])  # a power of two, so that scaling is exact
+        scaled = (gaps[:, None] / unit, services.T[..., None] / unit)
+        times = _follow(line.discipline, *scaled, erased, tolerance)
+        valid = checks.is_time(gaps).all() & checks.is_time(services).all()
+        return SamplePaths(*(time[0] * jnp.where(valid, unit, jnp.nan) for time in times))
+
+    if lost is None and key is None:
+        lost = np.zeros(shape, bool)
+    words = checks.seed_words(0 if key is None else key)
+    return sealed(run, gaps, services, line.loss, lost, words, refusal=_NO_DERIVATIVE)
+
+
+def _table(name: str, values: Array, shape: tuple[int, int]) -> Array:
+    if values.shape != shape:
+        raise ValueError(
+            f"{name} has shape {values.shape}, but must have shape {shape}: a row for each of "
+            "interarrivals, and a column for each node."
+        )
+    return values
+
+
+def _deliveries(arrivals: Array, departures: Array) -> tuple[Array, Array]:
+    """When each tooth of the sawtooth starts, and the stamp that it counts from."""
+    left = np.isfinite(departures)
+    return np.append(0, np.maximum.accumulate(departures[left])), np.append(0, arrivals[left])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _draw(
+    layout: Layout, paths: int, updates: int, loss: Array, seed: Array
+) -> tuple[Array, Array, Array]:
+    """Gaps (updates, paths) with mean 1; service draws and erasures (nodes, updates, paths)."""
+    seeds = clocks.stream_seeds(random.splitmix64(seed, jnp.arange(1, paths + 1)), layout.nodes)
+    serial = jnp.broadcast_to(jnp.arange(1, updates + 1)[:, None], (updates, paths))
+
+    def one_node(index: Array) -> tuple[Array, Array]:
+        uniform = clocks.by_update(seeds[index + 1], serial)
+        erased = clocks.erasures(layout, loss[index][None], uniform)
+        return clocks.service_draws(layout, index, uniform), erased
+
+    gaps = clocks.draw(layout.arrivals, clocks.by_update(seeds[0], serial))
+    return gaps, *jax.lax.map(one_node, jnp.arange(layout.nodes))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _follow(
+    disciplines: tuple[str, ...], gaps: Array, services: Array, erased: Array, tolerance: Array
+) -> tuple[Array, Array]:
+    """Arrivals (paths, updates) and departures (paths, updates, nodes)."""
+    updates, paths = gaps.shape
+    lane = jnp.arange(paths)[None]
+    stamps = jax.lax.scan(lambda t, gap: (t + gap, t + gap), jnp.zeros(paths), gaps)[1]
+    serial = jnp.broadcast_to(jnp.arange(1.0, updates + 1)[:, None], gaps.shape)
+    tolerance = None if tolerance is None else jnp.full(paths, tolerance)
+    start = start_markers((1,), paths, jnp.float64, serial=True)
+    end = jnp.zeros_like(start).at[:, STAMP].set(NEVER)
+    slots = jnp.concatenate([start, jnp.stack([stamps, stamps * 0, serial], axis=1), end])
+    source = Stream(slots, mask(jnp.ones((updates + 1, paths), bool), slots.dtype))
+
+    def cross(arrivals: Stream, item: tuple[Array, Array, Array]) -> tuple[Stream, Array]:
+        index, service, lost = item
+        own = (jnp.maximum(arrivals.slots[:-1, SERIAL].astype(int) - 1, 0), lane)
+        idle = node.idle(start[0])
+        out = node.hop(disciplines, index, idle, arrivals, service[own], lost[own], tolerance)[1]
+        # The node let each update out in a later slot: move them back, and end the stream again.
+        out = Stream(*(jnp.concatenate([a[1:], b[-1:]]) for a, b in zip(out, source, strict=True)))
+        serial = out.slots[:, SERIAL].astype(int)
+        place = jnp.where(serial > 0, serial - 1, updates)
+        left = jnp.full((updates, paths), jnp.inf)
+        return out, left.at[place, lane].set(out.stamp + out.delay, mode="drop")
+
+    departures = jax.lax.scan(cross, source, (jnp.arange(len(services)), services, erased))[1]
+    return stamps.T, departures.T

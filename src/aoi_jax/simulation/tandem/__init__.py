@@ -1,0 +1,1 @@
+"""The tandem engine, for one source on a line of nodes."""

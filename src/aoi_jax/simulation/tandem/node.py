@@ -1,0 +1,140 @@
+"""A node: a function from a stream of arrivals to a stream of departures.
+
+The fate of an update can depend on the next arrival, so a node releases it in that one's slot.
+The end marker pushes the last update out, and then passes through.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from aoi_jax._jax.tracing import Array
+from aoi_jax.model.disciplines import DISCIPLINES, Discipline, Visit
+from aoi_jax.simulation.tandem.layout import switch
+from aoi_jax.simulation.tandem.stream import (
+    SERIAL,
+    Stream,
+    is_end,
+    is_start,
+    mask,
+    row,
+    set_row,
+    thin,
+)
+
+
+class NodeState(NamedTuple):
+    """What a node remembers between one run of slots and the next."""
+
+    departed: Array  # (fields, paths): the last slot that it sent on
+    start: Array  # when the server is free for the last arrival, from that update's stamp
+
+
+class _Slot(NamedTuple):
+    """An update at a node, and the next arrival there."""
+
+    arrival: Array  # from its stamp
+    clock: Array
+    gap: Array  # from its stamp to the next one's
+    following: Array  # the next one's arrival, from that stamp
+    new: Array  # the mask of the slots in which a next one comes
+    slack: Array | None  # the gap below which two times tie
+
+
+def idle(markers: Array) -> NodeState:
+    """The state at time zero, from start markers."""
+    return NodeState(markers, jnp.full_like(markers[..., 0, :], -jnp.inf))
+
+
+def hop(
+    disciplines: tuple[str, ...],
+    node: Array,
+    state: NodeState,
+    arrivals: Stream,
+    clocks: Array,
+    erased: Array,
+    tolerance: Array | None,
+) -> tuple[NodeState, Stream]:
+    """Pass a stream through a node, on all paths at once.
+
+    Args:
+        disciplines: The discipline of every node.
+        node: The index of this one.
+        state: Its state.
+        arrivals: The stream that reaches it.
+        clocks: (slots, paths): the service time of the update in each slot but the last.
+        erased: (slots, paths): whether that update is lost as it leaves.
+        tolerance: (paths,): the relative gap below which times tie, or None if none can.
+
+    Returns:
+        The new state, and the departures in the form of ``arrivals``.
+    """
+
+    slots = _relate(arrivals, clocks, tolerance)
+
+    def serve(name: str) -> tuple[Array, Array, Array]:
+        return _serve(DISCIPLINES[name], state.start, slots)
+
+    start, done, served = switch(disciplines, node, serve)
+    stamp = arrivals.stamp[:-1]
+    delivered = served & ~erased & ~is_start(arrivals.delay[:-1])
+    leaves = (mask(delivered, done.dtype) & arrivals.new) | mask(is_end(stamp), done.dtype)
+    held = jnp.concatenate([stamp[:, None], done[:, None], arrivals.slots[:-1, SERIAL:]], axis=1)
+    departures = thin(state.departed, held, leaves)
+    return NodeState(departures.slots[-1], start), departures
+
+
+def _relate(arrivals: Stream, clocks: Array, tolerance: Array | None) -> _Slot:
+    """Each slot's update with the one that follows it."""
+    gap, following = arrivals.stamp[1:] - arrivals.stamp[:-1], arrivals.delay[1:]
+    slack = None
+    if tolerance is not None:
+        rounding = 16 * jnp.finfo(gap.dtype).eps * jnp.abs(arrivals.stamp[:-1])
+        slack = (
+            tolerance[None] * jnp.where(is_end(arrivals.stamp[1:]), 0, gap + following) + rounding
+        )
+    return _Slot(arrivals.delay[:-1], clocks, gap, following, arrivals.new, slack)
+
+
+def _serve(discipline: Discipline, start: Array, slots: _Slot) -> tuple[Array, Array, Array]:
+    """The last start, and for each slot the completion time and whether the update is served."""
+
+    def step(index: Array, starts: Array) -> Array:
+        following = jax.vmap(functools.partial(_next_start, discipline))(
+            row(starts, index), row(slots, index)
+        )
+        return set_row(starts, index + 1, following)
+
+    starts = slots.arrival
+    if discipline.waits:
+        # In place, for the same reason as in ``thin``.
+        starts = jnp.broadcast_to(start, (len(starts) + 1, len(start)))
+        starts = jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(starts) - 1), step, starts)
+        start, starts = starts[-1], _snap(starts[:-1], slots.gap + slots.following, slots.slack)
+    return start, *jax.vmap(functools.partial(_fate, discipline), 1, 1)(starts, slots)
+
+
+def _fate(discipline: Discipline, starts: Array, slots: _Slot) -> tuple[Array, Array]:
+    """One path: when each update would complete, and whether it does."""
+    visits = _visit(starts, slots)
+    return visits.done, jnp.broadcast_to(discipline.is_served(visits), starts.shape)
+
+
+def _visit(start: Array, slot: _Slot) -> Visit:
+    next_arrival = slot.gap + slot.following + (0 if slot.slack is None else slot.slack)
+    return Visit(slot.arrival, start, start + slot.clock, next_arrival)
+
+
+def _next_start(discipline: Discipline, start: Array, slot: _Slot) -> Array:
+    """When the server is free for the following update."""
+    visit = _visit(_snap(start, slot.gap + slot.following, slot.slack), slot)
+    free = jnp.where(discipline.is_served(visit), visit.done, visit.start) - slot.gap
+    later = jnp.maximum(_snap(free, slot.following, slot.slack), slot.following)
+    return jnp.where(slot.new != 0, later, visit.start)
+
+
+def _snap(time: Array, other: Array, slack: Array | None) -> Array:
+    """Make a tie exact, so that rounding cannot build up over a long busy period."""
+    return time if slack is None else jnp.where(jnp.abs(time - other) <= slack, other, time)
