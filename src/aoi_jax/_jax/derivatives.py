@@ -6,7 +6,7 @@ age never pays for the estimator of another metric.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from aoi_jax._jax import sharding
 from aoi_jax._jax.float64 import sealed
-from aoi_jax._jax.tracing import Array, flatten, is_traced, split_tracers
+from aoi_jax._jax.tracing import Array, flatten, is_traced, split_tracers, tree_map
 
 T = TypeVar("T")
 Half = Callable[[list[Array], list[Array | None]], list[Array]]
@@ -45,7 +46,7 @@ def with_derivative(
 
     @jax.custom_jvp
     def call(values: list[Array]) -> T:
-        return jax.tree.map(jnp.asarray, function(rebuild(values)))
+        return sharding.vary_like(tree_map(jnp.asarray, function(rebuild(values))), values)
 
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[T, T]:
         result = call(primals[0])
@@ -70,7 +71,7 @@ def with_derivative(
 
         slopes = [zero_from_primal(leaf, symbolic_zeros=True) for leaf in outputs]
         if moving:
-            shapes = tuple((outputs[i].shape, outputs[i].dtype) for i in floats)
+            shapes = tuple(jax.typeof(outputs[i]) for i in floats)
             mapped = _linear_p.bind(
                 *primals[0],
                 *moving.values(),
@@ -84,7 +85,7 @@ def with_derivative(
         return result, result_tree.unflatten(slopes)
 
     call.defjvp(rule, symbolic_zeros=True)
-    return call(tracers)
+    return cast(T, call(sharding.vary_alike(tracers)))
 
 
 def differentiable(function: Callable[..., T], *args: Any) -> T:
@@ -108,7 +109,7 @@ def differentiable(function: Callable[..., T], *args: Any) -> T:
     )
 
 
-def without_derivative(value: Array, refusal: str) -> Array:
+def without_derivative(value: T, refusal: str) -> T:
     """Return ``value``, and raise if its derivative is ever evaluated."""
 
     def refuse(*_: Any) -> NoReturn:
@@ -127,22 +128,20 @@ def _scatter(tree: Any, places: list[int], values: list[Array | None]) -> Any:
 
 
 def _fill(like: T, sparse: Any) -> T:
-    return jax.tree.map(lambda a, b: zero_from_primal(a) if b is None else b, like, sparse)
+    return tree_map(lambda a, b: zero_from_primal(a) if b is None else b, like, sparse)
 
 
 def _floats_only(tree: T) -> T:
-    return jax.tree.map(lambda leaf: leaf if _is_float(leaf) else None, tree)
+    return tree_map(lambda leaf: leaf if _is_float(leaf) else None, tree)
 
 
-@_linear_p.def_impl
 def _apply(*args: Array, fixed: int, push: Half, shapes: Any, **_: Any) -> list[Array]:
     results = push(list(args[:fixed]), list(args[fixed:]))
-    return [jnp.asarray(r, dtype) for r, (_, dtype) in zip(results, shapes, strict=True)]
+    return [sharding.as_type(r, like) for r, like in zip(results, shapes, strict=True)]
 
 
-@_linear_p.def_abstract_eval
 def _shapes(*_: Any, shapes: Any, **__: Any) -> list[Any]:
-    return [jax.core.ShapedArray(shape, dtype) for shape, dtype in shapes]
+    return list(shapes)
 
 
 def _transpose(cotangents: list[Any], *args: Any, fixed: int, pull: Half, **_: Any) -> list[Any]:
@@ -151,17 +150,20 @@ def _transpose(cotangents: list[Any], *args: Any, fixed: int, pull: Half, **_: A
         return [None] * len(args)
     pulled = pull(list(args[:fixed]), given)
     return [None] * fixed + [
-        jnp.asarray(c, arg.aval.dtype) if ad.is_undefined_primal(arg) else None
+        sharding.as_type(c, arg.aval) if ad.is_undefined_primal(arg) else None
         for c, arg in zip(pulled, args[fixed:], strict=True)
     ]
 
 
 def _batch(
-    args: Sequence[Array], axes: Sequence[Any], *, fixed: int, push: Half, pull: Half, shapes: Any
-) -> tuple[list[Array], list[int]]:
-    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    about: Any, args: Sequence[Array], axes: Sequence[Any], **params: Any
+) -> tuple[list[Array], list[int | None]]:
+    if all(axis is None for axis in axes):
+        return _linear_p.bind(*args, **params), [None] * len(params["shapes"])
+    fixed, push, pull, shapes = (params[name] for name in ("fixed", "push", "pull", "shapes"))
+    size, split = about.size, about.explicit_mesh_axis
     linear = [
-        jnp.broadcast_to(arg, (size, *arg.shape)) if axis is None else jnp.moveaxis(arg, axis, 0)
+        sharding.in_front(arg, axis, size, split)
         for arg, axis in zip(args[fixed:], axes[fixed:], strict=True)
     ]
     in_axes = (list(axes[:fixed]), 0)
@@ -171,7 +173,7 @@ def _batch(
         fixed=fixed,
         push=jax.vmap(push, in_axes),
         pull=jax.vmap(pull, in_axes),
-        shapes=tuple(((size, *shape), dtype) for shape, dtype in shapes),
+        shapes=tuple(sharding.batched_type(like, size, split, args) for like in shapes),
     )
     return results, [0] * len(results)
 
@@ -181,7 +183,9 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> An
     return jax.jvp(lambda *args: _apply(*args, **params), list(primals), dense)
 
 
+_linear_p.def_impl(_apply)
+_linear_p.def_abstract_eval(_shapes)
 mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
-batching.primitive_batchers[_linear_p] = _batch
+batching.fancy_primitive_batchers[_linear_p] = _batch
 ad.primitive_transposes[_linear_p] = _transpose
 ad.primitive_jvps[_linear_p] = _jvp

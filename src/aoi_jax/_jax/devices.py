@@ -1,12 +1,16 @@
 """Which devices run the paths, and how wide a block suits them."""
 
+import math
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
-from aoi_jax.model import checks
+
+
+THREADS, MAX_THREADS = "AOI_JAX_THREADS", 1024
 
 
 class Tuning(NamedTuple):
@@ -15,17 +19,20 @@ class Tuning(NamedTuple):
     widest: int  # paths in a block
     memory: int  # bytes for a block
     effort: int  # hops of a block between two looks at the progress
-    compiler_options: dict[str, Any]
 
 
-# Each core has a block of its own, so XLA must not also split a block's operations among them.
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 # A CPU block must stay in cache; an accelerator needs a path for each of its many threads.
-_CPU = Tuning(256, 2**27, 2**24, _CPU_OPTIONS)
-_ACCELERATOR = Tuning(2**16, 2**31, 2**30, {})
+_CPU = Tuning(256, 2**27, 2**24)
+_ACCELERATOR = Tuning(2**16, 2**32, 2**30)
+
+
+def compiler_options(platform: str, reduces: bool) -> dict[str, Any]:
+    """XLA's options for a kernel, which ``reduces`` if its inner loop is made of reductions."""
+    # Each core has a block of its own, so XLA must not also split a block's operations among them.
+    # XLA compiles a small loop as one function, whose reductions it then fails to vectorise.
+    passes = "cpu-parallel-task-assigner" + ",small-while-loop-hoisting" * reduces
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": passes}
+    return options if platform == "cpu" else {}
 
 
 def tuning(platform: str) -> Tuning:
@@ -39,7 +46,9 @@ def select(device: Any) -> tuple[Any, ...]:
         default = jax.config.values["jax_default_device"]
         return tuple(jax.devices()) if default is None else select(default)
     if isinstance(device, str):
-        platform = checks.choice("device", device, ("cpu", "gpu", "tpu"))
+        platform = device.strip().lower()
+        if platform not in ("cpu", "gpu", "tpu"):
+            raise ValueError(f"unknown device {device!r}. Choose from: cpu, gpu, tpu.")
         try:
             return tuple(jax.devices(platform))
         except RuntimeError:
@@ -62,8 +71,43 @@ def threads(devices: Sequence[Any]) -> int:
     """Blocks to run at once. One CPU device keeps only about one core busy."""
     if devices[0].platform != "cpu" or spans_hosts(devices):
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // len(devices))
+    return max(1, cores() // len(devices))
+
+
+def cores() -> int:
+    """The cores to use: ``AOI_JAX_THREADS``, or those that the process and its quota allow."""
+    chosen = os.environ.get(THREADS, "").strip()
+    if chosen:
+        if not (chosen.isdecimal() and 1 <= int(chosen) <= MAX_THREADS):
+            raise ValueError(
+                f"{THREADS} is {chosen!r}. Set it to a whole number from 1 to {MAX_THREADS}, "
+                "or unset it."
+            )
+        return int(chosen)
+    seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.ceil(min(seen or 1, quota())))
+
+
+def quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> float:
+    """The tightest CPU quota, in cores, of this process's control groups and their parents."""
+
+    def words(*paths: Path) -> list[str]:
+        try:
+            return [word for path in paths for word in path.read_text().split()]
+        except OSError:
+            return []
+
+    groups = {Path(), *(Path(entry.split(":", 2)[-1].lstrip("/")) for entry in words(own))}
+    least = math.inf
+    for group in {folder for group in groups for folder in (group, *group.parents)}:
+        older = root / "cpu" / group
+        for found in (
+            words(root / group / "cpu.max"),
+            words(older / "cpu.cfs_quota_us", older / "cpu.cfs_period_us"),
+        ):
+            if len(found) == 2 and all(word.isdecimal() and int(word) for word in found):
+                least = min(least, int(found[0]) / int(found[1]))
+    return least
 
 
 def names(devices: Sequence[Any]) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ primitive to those transformations, and enters the scope again whenever it is ru
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from aoi_jax._jax.tracing import Array, is_traced, map_rows, namespace, split_tracers
+from aoi_jax._jax import sharding
+from aoi_jax._jax.tracing import Array, is_traced, map_rows, namespace, split_tracers, tree_map
 
 T = TypeVar("T")
 Flat = Callable[..., list[Array]]
@@ -36,10 +37,9 @@ def sealed(function: Callable[..., T], *args: Any, refusal: str, vectorize: bool
     """
     tracers, rebuild = split_tracers(args)
     if not tracers:
-        # eval_context keeps a concrete call concrete inside the caller's jit.
-        with jax.core.eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
+        with sharding.outside_traces(), jax.enable_x64(True), np.errstate(all="ignore"):
             result = function(*jax.tree.map(_widen, args))
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], result)
+            return tree_map(lambda leaf: np.asarray(leaf)[()], result)
 
     callers = {"f": jnp.result_type(float), "i": jnp.result_type(int)}
     structure: list[Any] = []
@@ -48,13 +48,15 @@ def sealed(function: Callable[..., T], *args: Any, refusal: str, vectorize: bool
         arguments = jax.tree.map(_widen, rebuild(list(values)))
         if is_traced(values):
             arguments = jax.tree.map(jnp.asarray, arguments)
-        leaves, tree = jax.tree.flatten(function(*arguments))
+        with jax.default_matmul_precision("highest"):
+            leaves, tree = jax.tree.flatten(function(*arguments))
         structure[:] = [tree]
         arrays = [namespace(values).asarray(leaf) for leaf in leaves]
         return [array.astype(callers.get(array.dtype.kind, array.dtype)) for array in arrays]
 
-    leaves = _sealed_p.bind(*tracers, function=flat, refusal=refusal, vectorize=vectorize)
-    return structure[0].unflatten(leaves)
+    options = {"refusal": refusal, "vectorize": vectorize, "leading": ()}
+    leaves = _sealed_p.bind(*sharding.vary_alike(tracers), function=flat, **options)
+    return cast(T, structure[0].unflatten(leaves))
 
 
 def _widen(leaf: Any) -> Array:
@@ -62,37 +64,43 @@ def _widen(leaf: Any) -> Array:
     return array.astype(np.float64) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
 
-@_sealed_p.def_impl
-def _run(*args: Array, function: Flat, **_: Any) -> list[Array]:
+def _run(*args: Array, function: Flat, **_: Any) -> list[jax.Array]:
     with jax.enable_x64(True), np.errstate(all="ignore"):
         return [jnp.asarray(leaf) for leaf in function(*args)]
 
 
-@_sealed_p.def_abstract_eval
-def _shapes(*avals: Any, function: Flat, **_: Any) -> list[Any]:
+def _shapes(*avals: Any, function: Flat, leading: tuple[Any, ...], **_: Any) -> list[Any]:
     with jax.enable_x64(True):
-        shapes = jax.eval_shape(function, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
-        return [jax.core.ShapedArray(shape.shape, shape.dtype) for shape in shapes]
+        plain = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
+        with sharding.automatic(avals):
+            shapes = jax.eval_shape(function, *plain)
+        return [sharding.result_type(s.shape, s.dtype, avals, leading) for s in shapes]
 
 
 def _lower(context: Any, *args: Any, function: Flat, **_: Any) -> Any:
     with jax.enable_x64(True):
-        return mlir.lower_fun(function, multiple_results=True)(context, *args)
+        return sharding.lower(function, context, args)
 
 
 def _batch(
-    args: Sequence[Array], axes: Sequence[int | None], *, function: Flat, **options: Any
-) -> tuple[list[Array], list[int]]:
+    about: Any, args: Sequence[Array], axes: Sequence[int | None], *, function: Flat, **options: Any
+) -> tuple[list[Array], list[int | None]]:
     mapped = [i for i, axis in enumerate(axes) if axis is not None]
+    if not mapped:
+        results = _sealed_p.bind(*args, function=function, **options)
+        return results, [None] * len(results)
 
     def batched(*values: Array) -> list[Array]:
         def one(row: dict[int, Array]) -> list[Array]:
             return function(*(row.get(i, value) for i, value in enumerate(values)))
 
-        rows = {i: namespace(values).moveaxis(values[i], axes[i], 0) for i in mapped}
+        rows = {i: values[i] for i in mapped}
         return jax.vmap(one)(rows) if options["vectorize"] else map_rows(one, rows)
 
-    results = _sealed_p.bind(*args, function=batched, **options)
+    args = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)]
+    whole = batched if options["vectorize"] else sharding.by_device(batched, args, mapped)
+    leading = (about.explicit_mesh_axis, *options["leading"])
+    results = _sealed_p.bind(*args, function=whole, **options | {"leading": leading})
     return results, [0] * len(results)
 
 
@@ -100,6 +108,8 @@ def _refuse(*_: Any, refusal: str, **__: Any) -> NoReturn:
     raise NotImplementedError(refusal)
 
 
+_sealed_p.def_impl(_run)
+_sealed_p.def_abstract_eval(_shapes)
 mlir.register_lowering(_sealed_p, _lower)
-batching.primitive_batchers[_sealed_p] = _batch
+batching.fancy_primitive_batchers[_sealed_p] = _batch
 ad.primitive_jvps[_sealed_p] = _refuse

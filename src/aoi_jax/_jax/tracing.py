@@ -1,14 +1,17 @@
 """Code that runs the same way on concrete values, in NumPy, and under a JAX trace."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
-Array: TypeAlias = Any
-"""A NumPy array for concrete input, and a JAX tracer under ``jit``, ``vmap`` or ``grad``."""
+Host: TypeAlias = NDArray[Any]
+"""A concrete array."""
+Array: TypeAlias = jax.Array | Host
+"""A NumPy array for concrete input, and a JAX array under ``jit``, ``vmap`` or ``grad``."""
 
 T = TypeVar("T")
 
@@ -16,7 +19,13 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 """Options of ``array.at[...]`` that skip its checks, for inner loops."""
 
 
-def flatten(tree: object) -> tuple[list[Array], Any]:
+class Namespace(Protocol):
+    """The functions that NumPy and ``jax.numpy`` share."""
+
+    def __getattr__(self, name: str) -> Callable[..., Array]: ...
+
+
+def flatten(tree: object) -> tuple[list[Any], Any]:
     """``jax.tree.flatten``, with a structure whose methods a type checker accepts."""
     return jax.tree.flatten(tree)
 
@@ -26,13 +35,73 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: object) -> Any:
+def namespace(*trees: object) -> Namespace:
     """``jax.numpy`` under a trace; otherwise NumPy, which needs no compilation."""
-    return jnp if is_traced(*trees) else np
+    return cast(Namespace, jnp if is_traced(*trees) else np)
+
+
+def product(left: Array, right: Array) -> Array:
+    """``left @ right`` in full precision. By default, recent GPUs round float32 to TF32."""
+    if is_traced(left, right):
+        return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+    return np.matmul(left, right)
+
+
+def divide(top: Array | float, bottom: Array, otherwise: float = 0.0) -> Array:
+    """``top / bottom``, or ``otherwise`` where ``bottom`` is zero. No branch holds a NaN."""
+    xp = namespace(top, bottom)
+    return xp.where(bottom == 0, otherwise, top / xp.where(bottom == 0, 1, bottom))
+
+
+def running(operation: str, values: Array) -> Array:
+    """The running ``"maximum"`` or ``"minimum"`` along the last axis."""
+    if is_traced(values):
+        scan = jax.lax.cummax if operation == "maximum" else jax.lax.cummin
+        return scan(jnp.asarray(values), values.ndim - 1)
+    return np.asarray(getattr(np, operation).accumulate(values, axis=-1))
+
+
+def add_at(size: int, index: Array, values: Array) -> Array:
+    """Sums of ``values`` by ``index``, along the first axis."""
+    if is_traced(index, values):
+        return jnp.zeros((size, *values.shape[1:])).at[index].add(values)
+    sums = np.zeros((size, *values.shape[1:]))
+    np.add.at(sums, index, values)
+    return sums
+
+
+def row(tree: T, index: Array | int) -> T:
+    """Entry ``index`` along the first axis of every leaf, without a test for negative indices."""
+
+    def one(array: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+    return tree_map(one, tree)
+
+
+def set_row(tree: T, index: Array | int, value: T) -> T:
+    """The counterpart of ``row``. It also takes a run of rows."""
+
+    def one(array: jax.Array, new: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(
+            array, new, index, 0, allow_negative_indices=False
+        )
+
+    return tree_map(one, tree, value)
+
+
+def tree_map(function: Callable[..., Any], tree: T, *others: Any) -> T:
+    """``jax.tree.map``, for a function that keeps the type of the tree."""
+    return cast(T, jax.tree.map(function, tree, *others))
+
+
+def loop(first: Array | int, stop: Array | int, body: Callable[[jax.Array, T], T], state: T) -> T:
+    """``lax.fori_loop``, with the type of its state."""
+    return cast(T, jax.lax.fori_loop(first, stop, body, state))
 
 
 def while_loop(
-    condition: Callable[[T], Array], body: Callable[[T], T], state: T, *, traced: bool
+    condition: Callable[[T], Any], body: Callable[[T], T], state: T, *, traced: bool
 ) -> T:
     """``lax.while_loop`` if the body meets tracers, and a Python loop otherwise."""
     if traced:
@@ -42,10 +111,10 @@ def while_loop(
     return state
 
 
-def cond(predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """``lax.cond`` for a traced predicate, and a Python branch for a concrete one."""
     if is_traced(predicate):
-        return jax.lax.cond(predicate, if_true, if_false)
+        return cast(T, jax.lax.cond(predicate, if_true, if_false))
     return if_true() if predicate else if_false()
 
 
@@ -55,20 +124,21 @@ def map_rows(function: Callable[[Any], T], rows: Any, *, traced: bool = False) -
     ``traced`` says that ``function`` closes over a tracer.
     """
     if traced or is_traced(rows):
-        return jax.lax.map(function, rows)
+        return cast(T, jax.lax.map(function, rows))
     leaves, tree = flatten(rows)
     results = [function(tree.unflatten(row)) for row in zip(*map(np.asarray, leaves), strict=True)]
-    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+    return tree_map(lambda *parts: np.stack(parts), *results)
 
 
-def split_tracers(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
+def split_tracers(tree: T) -> tuple[list[Any], Callable[[list[Any]], T]]:
     """Return the tracers of a pytree, and a function that puts other values in their places."""
     leaves, structure = flatten(tree)
     fixed = {i: leaf for i, leaf in enumerate(leaves) if not is_traced(leaf)}
     count = len(leaves)
 
-    def rebuild(values: list[Array]) -> T:
+    def rebuild(values: list[Any]) -> T:
         supply = iter(values)
-        return structure.unflatten([fixed[i] if i in fixed else next(supply) for i in range(count)])
+        whole = [fixed[i] if i in fixed else next(supply) for i in range(count)]
+        return cast(T, structure.unflatten(whole))
 
     return [leaf for leaf in leaves if is_traced(leaf)], rebuild

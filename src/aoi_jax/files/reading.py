@@ -23,15 +23,6 @@ _MARKS = (
 )
 
 
-@contextlib.contextmanager
-def at(place: object) -> Iterator[None]:
-    """Put a place, such as a file or a key, in front of any ValueError."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{place}: {error}") from None
-
-
 def read_text(path: FilePath, encoding: str | None = None) -> str:
     """The text of a file in UTF-8, -16 or -32, or else in Windows-1252, with plain line ends."""
     try:

@@ -10,40 +10,48 @@ The clocks are merged into one sequence of ticks. Given their order, each gap ha
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from aoi_jax._jax import random
-from aoi_jax._jax.tracing import IN_BOUNDS, Array, namespace
+from aoi_jax._jax.tracing import IN_BOUNDS, Array, divide, loop, namespace, row, set_row
+from aoi_jax.gradients import ticks
+from aoi_jax.gradients.slopes import Slopes, Target
 from aoi_jax.simulation import metrics
-from aoi_jax.simulation.batch import Settings
+from aoi_jax.simulation.outcome import Batch
 from aoi_jax.simulation.plan import Plan
 from aoi_jax.simulation.runner import Progress, Runner
-from aoi_jax.simulation.tandem.stream import row, set_row
+from aoi_jax.simulation.totals import Wanted
 
-_BATCH = 32  # ticks drawn at once
-_MOST_TICKS = 2**30  # in a warm-up; the age that a tick removes is stored as int32
+_BATCH = 128  # ticks drawn at once
+_MOST_TICKS = 2**30  # in a warm-up; stamps are int32, and only their differences count
 
 
 class Job(NamedTuple):
     """One line. The last axis is the path, along which only the seed varies."""
 
-    edges: Array  # (nodes, ·): the cumulative shares of the positions' rates
-    weights: Array  # (1 + nodes, objectives, ·): of each position's age in each objective
-    warmup: Array  # in batches of ticks
-    window: Array
-    seed: Array
+    warmup: Any  # in batches of ticks
+    window: Any
+    seed: Any
+
+
+class Shared(NamedTuple):
+    """What all paths have in common."""
+
+    edges: Any  # (nodes,): the cumulative shares of the positions' rates
+    weights: Any  # (1 + nodes, objectives): of each position's age in each objective
 
 
 class State(NamedTuple):
     """A block of paths between two chunks."""
 
-    progress: Array
-    totals: Array  # (1 + nodes, objectives, paths): the summed effects of each position's ticks
-    stamps: Array  # (1 + nodes, paths): the tick at which each position's update was generated
-    done: Array  # batches so far
+    progress: jax.Array
+    sums: jax.Array  # (1 + nodes, objectives, paths): the summed effects of each position's ticks
+    stamps: jax.Array  # (1 + nodes, paths): the tick at which each position's update was generated
+    done: jax.Array  # batches so far
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,129 +60,100 @@ class GatedKernel:
 
     nodes: int
     objectives: int
+    wide: bool = False
+    one_row, wanted = True, Wanted()
+
+    def on(self, platform: str) -> "GatedKernel":
+        """The form that suits a JAX platform."""
+        return dataclasses.replace(self, wide=platform != "cpu")
 
     @property
     def bytes_per_path(self) -> int:
-        """The memory that one path needs, roughly."""
-        return 16 * _BATCH * self._chunk + 64 * (1 + self.nodes) * self.objectives
+        """The memory that one path needs, roughly. On a CPU, narrow blocks stay in cache."""
+        stored = (4 if self.wide else 16) * _BATCH * self.chunk
+        return stored + 64 * (1 + self.nodes + _BATCH) * self.objectives
 
     @property
-    def _chunk(self) -> int:
+    def chunk(self) -> int:
         """Batches in a chunk: several warm-ups of a line with equal rates."""
-        return min(max(self.nodes**2 // 6, 128), 2**16)
+        return min(max(self.nodes**2 // 24, 32), 2**14)
 
-    def start(self, job: Job) -> State:
+    def start(self, job: Job, shared: Shared) -> State:
         """The state at time zero."""
         paths = len(job.seed)
-        stamps = jnp.zeros((1 + self.nodes, paths), jnp.int64)
-        return State(jnp.zeros(paths), jnp.zeros(job.weights.shape), stamps, jnp.int64(0))
+        stamps, sums = jnp.zeros((1 + self.nodes, paths), jnp.int32), jnp.zeros((*shared.weights.shape, paths))
+        return State(jnp.zeros(paths), sums, stamps, jnp.zeros(paths, jnp.int64))
 
-    def advance(self, job: Job, state: State, effort: Array) -> State:
+    def totals(self, sums: Array) -> Array:
+        """What a finished block has summed."""
+        return sums
+
+    def advance(self, job: Job, shared: Shared, state: State, effort: Any) -> State:
         """Run until the paths end, or for about ``effort`` hops of each."""
         end = job.warmup[0] + job.window[0]
-        stop = jnp.minimum(end, state.done + effort / (8 * _BATCH))
-        state = jax.lax.while_loop(lambda s: s.done < stop, lambda s: self._step(job, s), state)
-        progress = jnp.where(state.done < end, state.done / end, 1.0)
-        return state._replace(progress=jnp.full_like(state.progress, progress))
+        stop = jnp.minimum(end, state.done[0] + effort / (8 * _BATCH))
+        state = jax.lax.while_loop(lambda s: s.done[0] < stop, lambda s: self._step(job, shared, s), state)
+        return state._replace(progress=jnp.where(state.done < end, state.done / jnp.maximum(end, 1), 1.0))
 
-    def _step(self, job: Job, state: State) -> State:
-        paths = jnp.arange(len(job.seed), dtype=jnp.int32)
-        warmup, weights, first = job.warmup[0], job.weights[..., 0], state.done
+    def _step(self, job: Job, shared: Shared, state: State) -> State:
+        paths, warmup, first = jnp.arange(len(job.seed), dtype=jnp.int32), job.warmup[0], state.done[0]
         warming = first < warmup
-        stop = jnp.minimum(first + self._chunk, jnp.where(warming, warmup, warmup + job.window[0]))
+        stop = jnp.minimum(first + self.chunk, jnp.where(warming, warmup, warmup + job.window[0]))
 
-        def forward(batch: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            positions = self._positions(job, batch)
+        def forward(batch: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            step, before = ticks.wide_forward if self.wide else ticks.forward, batch * _BATCH
+            stamps, changes = step(self._positions(job, shared, batch), carry[0], before.astype(jnp.int32))
+            return stamps, set_row(carry[1], batch - first, changes)
 
-            def tick(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                stamps, removed = carry
-                at = row(positions, k)
-                upstream = stamps.at[jnp.maximum(at - 1, 0), paths].get(**IN_BOUNDS)
-                new = jnp.where(at == 0, batch * _BATCH + k + 1, upstream)
-                # Adding the change lets XLA update in place; setting the new stamp would copy.
-                change = (new - stamps.at[at, paths].get(**IN_BOUNDS)).astype(jnp.int32)
-                removed = set_row(removed, (batch - first) * _BATCH + k, change)
-                change = row(removed, (batch - first) * _BATCH + k)
-                return stamps.at[at, paths].add(change, **IN_BOUNDS), removed
+        def backward(back: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            batch, step = stop + warmup - 1 - back, ticks.wide_backward if self.wide else ticks.backward
+            positions = self._positions(job, shared, batch)
+            views, seen = step(positions, carry[0], shared.weights, back * _BATCH)
+            change = row(removed, jnp.minimum(batch - first, self.chunk - 1))
+            effects = seen * jnp.where(batch < stop, -change, 0)[..., None]
+            return views, carry[1].at[positions, paths[None]].add(effects, **IN_BOUNDS)
 
-            return jax.lax.fori_loop(0, _BATCH, tick, carry)
-
-        def backward(back: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            batch = stop + warmup - 1 - back
-            positions = self._positions(job, batch)
-
-            def tick(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                # The time in view of position i is views[i] + weights[i] * (ticks still to come).
-                views, effects = carry
-                k = _BATCH - 1 - j
-                at = row(positions, k)
-                view = views.at[at, paths].get(**IN_BOUNDS)
-                view += weights.at[at].get(**IN_BOUNDS) * (back * _BATCH + j + 1)
-                change = row(removed, jnp.minimum(batch - first, self._chunk - 1) * _BATCH + k)
-                effect = view * jnp.where(batch < stop, -change, 0)[:, None]
-                both = jnp.stack([at, jnp.maximum(at - 1, 0)])
-                moved = jnp.stack([-view, jnp.where(at[:, None] > 0, view, 0)])
-                return (
-                    views.at[both, paths[None]].add(moved, **IN_BOUNDS),
-                    effects.at[at, paths].add(effect, **IN_BOUNDS),
-                )
-
-            return jax.lax.fori_loop(0, _BATCH, tick, carry)
-
-        removed = jnp.zeros((self._chunk * _BATCH, len(paths)), jnp.int32)
-        stamps, removed = jax.lax.fori_loop(first, stop, forward, (state.stamps, removed))
-        effects = jnp.moveaxis(state.totals, 1, 2)
+        removed = jnp.zeros((self.chunk, _BATCH, len(paths)), jnp.int32)
+        stamps, removed = loop(first, stop, forward, (state.stamps, removed))
+        effects = jnp.moveaxis(state.sums, 1, 2)
         batches = jnp.where(warming, 0, stop + warmup - first)
-        _, effects = jax.lax.fori_loop(0, batches, backward, (jnp.zeros_like(effects), effects))
-        return State(state.progress, jnp.moveaxis(effects, 2, 1), stamps, stop)
+        _, effects = loop(0, batches, backward, (jnp.zeros_like(effects), effects))
+        return State(state.progress, jnp.moveaxis(effects, 2, 1), stamps, jnp.full_like(state.done, stop))
 
-    def _positions(self, job: Job, batch: Array) -> Array:
+    def _positions(self, job: Job, shared: Shared, batch: jax.Array) -> jax.Array:
         """Whose clock each tick of a batch is: (ticks, paths)."""
         index = batch * _BATCH + jnp.arange(1, _BATCH + 1)[:, None]
         uniform = random.uniform(job.seed[None], index)
-        edges = job.edges[:, 0]
         if self.nodes <= 16:
-            return sum((uniform > edge).astype(jnp.int32) for edge in edges)  # type: ignore[return-value]
-        return jnp.searchsorted(edges, uniform).astype(jnp.int32)
+            return jnp.asarray(sum((uniform > edge).astype(jnp.int32) for edge in shared.edges))
+        return jnp.searchsorted(shared.edges, uniform, method="scan_unrolled").astype(jnp.int32)
 
 
 def is_affordable(rates: Array, plan: Plan) -> Array:
     """Whether ticks suit the line. A very fast node ticks far more often than updates come."""
-    ticks = rates.sum() / rates[0]  # for each update
-    chunk = GatedKernel(len(rates) - 1, 1)._chunk * _BATCH
-    look_ahead = plan.advised[0] * ticks
-    cost = ticks * (1 + look_ahead / chunk / 2)
-    return (cost <= 50 * len(rates)) & (look_ahead < _MOST_TICKS / 4)
+    each = rates.sum() / rates[0]  # ticks for each update
+    look_ahead = plan.advised[0] * each
+    cost = each * (1 + look_ahead / (GatedKernel(len(rates) - 1, 1).chunk * _BATCH) / 2)
+    affordable: Array = (cost <= 50 * len(rates)) & (look_ahead < _MOST_TICKS / 4)
+    return affordable
 
 
-def gradients(
-    rates: Array,
-    weights: Array,
-    settings: Settings,
-    plan: Plan,
-    seed: Array,
-    groups: int,
-    progress: Progress | None = None,
-) -> metrics.Pooled:
-    """The gradients of weighted sums of the nodes' mean ages: (1 + nodes, objectives).
-
-    ``weights`` has the shape (nodes, objectives).
-    """
-    xp = namespace(rates, weights, plan, seed)
-    total = rates.sum()
+def estimate(batch: Batch, target: Target, progress: Progress | None = None) -> Slopes:
+    """The derivatives of weighted sums of the mean ages, by every rate."""
+    rates, plan, settings = batch.numbers.rates[0], batch.plan, batch.settings
+    position = (np.arange(len(batch.engine.entries)) + 1) % len(rates)  # the source's entry is last
+    weights = target.combine({"age": (position[target.entries, None] == np.arange(len(rates))) * 1.0}).T
+    xp, total = namespace(rates, weights, plan, batch.seeds), rates.sum()
 
     def batches(updates: Array) -> Array:
-        count = xp.ceil(updates * total / rates[0] / _BATCH)
-        return xp.where(plan.runs, count, 0).astype(xp.int64)
+        return xp.where(plan.runs, xp.ceil(updates * total / rates[0] / _BATCH), 0).astype(np.int64)
 
-    job = Job(
-        edges=(xp.cumsum(rates) / total)[:-1, None],
-        weights=xp.concatenate([xp.zeros_like(weights[:1]), weights])[..., None],
-        warmup=batches(plan.advised),  # it is also the look-ahead, so never a user's short one
-        window=batches(plan.window),
-        seed=seed,
-    )
-    runner = Runner.of(GatedKernel(*weights.shape), settings.devices, settings.paths)
+    # The warm-up is also the look-ahead, so it is never a user's short one.
+    job = Job(batches(plan.advised), batches(plan.window), batch.seeds)
+    shared = Shared((xp.cumsum(rates) / total)[:-1], weights)
+    runner = Runner(GatedKernel(len(rates) - 1, weights.shape[1]), shared, settings.devices, settings.paths)
+    groups = settings.groups(batch.engine, batch.runner.kernel.wanted, settings.paths) if target.errors else 1
     effects = runner.totals(job, range(settings.paths), groups, progress)[0]
-    ticks = job.window[0] * _BATCH * metrics.group_sizes(settings.paths, groups)
-    return metrics.ratio(effects / total / rates[:, None, None], ticks[None, None] * 1.0)
+    count = job.window[0] * _BATCH * metrics.group_sizes(settings.paths, groups)
+    pooled = metrics.per_time(divide(effects, total), count[None, None] * 1.0)
+    return Slopes(pooled.mean, pooled.stderr)

@@ -1,104 +1,83 @@
 """The derivative rule of ``simulate``: what JAX gets in place of the wrong pathwise derivative."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from aoi_jax._jax.float64 import sealed
-from aoi_jax._jax.tracing import Array, cond, namespace
-from aoi_jax.gradients import differences, gated
+from aoi_jax._jax.tracing import Array, namespace, product, tree_map
+from aoi_jax.gradients.choice import Choice
+from aoi_jax.gradients.slopes import Target, weighted
 from aoi_jax.model.estimate import NO_DERIVATIVE
-from aoi_jax.simulation.batch import Numbers, Settings, first_seed
+from aoi_jax.simulation import metrics
 from aoi_jax.simulation.outcome import Outcome
-from aoi_jax.simulation.plan import Plan, make_plan
-from aoi_jax.simulation.runner import Runner
-from aoi_jax.simulation.tandem.layout import Layout
+from aoi_jax.simulation.problem import Inputs, Problem
+from aoi_jax.simulation.steady import SECOND_ORDER
 
-SECOND_ORDER = (
-    "Simulated metrics have first derivatives only. For higher ones, use aoi_jax.exact or "
-    "aoi_jax.shs, or take differences of sensitivity()."
-)
-ONLY_RATES = (
-    "Simulated metrics have derivatives by arrival_rate and service_rates only. Keep loss, "
-    "thresholds and warmup constant (jax.lax.stop_gradient), or use aoi_jax.exact or aoi_jax.shs."
+_NO_QUANTILE = (
+    "A simulated quantile has no derivative. Differentiate the violation at that age, or use "
+    "aoi_jax.exact.quantile."
 )
 
 
-class Inputs(NamedTuple):
-    """What may be traced in a call of ``simulate``."""
+def forward(problem: Problem, inputs: Inputs, tangent: Inputs) -> Outcome:
+    """The tangent of the outcome. A quantile has none, and gets NaN."""
+    entries, levels = len(problem.engine.entries), len(problem.settings.quantiles)
+    problem, means = _without_quantiles(problem), {}
+    flows = np.ones((1, entries, problem.wanted(inputs.numbers).rows))
+    blank = metrics.changes(flows, flows[..., None], problem.wanted(inputs.numbers))
+    for names in _by_estimator(problem, list(blank)):
 
-    numbers: Numbers
-    words: Array  # of the key
+        def combine(values: dict[str, Array], _: Any, names: list[str] = names) -> Array:
+            parts = [values[name].reshape(-1, values[name].shape[-1]) for name in names]
+            return namespace(values).concatenate(parts)
+
+        moved = product(tangent.numbers.rates, _jacobian(problem, inputs, names, combine, None))
+        sizes = np.cumsum([blank[name].size for name in names])[:-1]
+        for name, part in zip(names, jnp.split(moved, sizes, axis=1), strict=True):
+            means[name] = part.reshape(blank[name].shape[:-1])
+    if levels:
+        means["quantile"] = jnp.full((1, entries, levels), jnp.nan)
+    still, none = jnp.zeros(1), np.zeros(1, int)
+    stderrs = tree_map(jnp.zeros_like, means)
+    return Outcome(means, stderrs, none, stderrs["age"], none, still, still, still, jnp.zeros((1, levels)))
 
 
-def prepare(layout: Layout, numbers: Numbers, settings: Settings) -> tuple[Runner, Plan]:
-    """The runner of coupled differences, and the plan that all their runs share."""
-    runner = settings.runner(layout, numbers, copies=len(differences.OFFSETS))
-    return runner, make_plan(layout, numbers, settings, runner)
+def reverse(problem: Problem, inputs: Inputs, cotangent: Outcome) -> Inputs:
+    """The cotangent of the inputs. Only the metrics that matter are estimated."""
+    if jax.tree.leaves(cotangent._replace(means={})):
+        raise NotImplementedError(NO_DERIVATIVE)
+    weights = {name: c[0] for name, c in cotangent.means.items() if c is not None}
+    if "quantile" in weights:
+        raise NotImplementedError(_NO_QUANTILE)
+    problem, gradient = _without_quantiles(problem), jnp.zeros(inputs.numbers.rates.shape)
+    for names in _by_estimator(problem, list(weights)):
+        own = {name: weights[name] for name in names}
+        gradient += _jacobian(problem, inputs, names, lambda values, w: weighted(w)(values), own).T
+    still = tree_map(lambda leaf: jnp.zeros(leaf.shape), inputs)
+    return still._replace(numbers=still.numbers._replace(rates=gradient))
 
 
-@dataclasses.dataclass(frozen=True)
-class Rule:
-    """Both halves of the rule, for one call."""
+def _without_quantiles(problem: Problem) -> Problem:
+    return Problem(problem.engine, dataclasses.replace(problem.settings, quantiles=()))
 
-    layout: Layout  # a coupled one
-    settings: Settings
 
-    def forward(self, inputs: Inputs, tangent: Inputs) -> Outcome:
-        """The tangent of the outcome. What has no derivative gets NaN."""
-        jacobians = self._differences(inputs)
-        if self.layout.papers:
-            jacobians["age"] = self._age(inputs, np.eye(self.layout.nodes))
-        means = {
-            name: jnp.tensordot(tangent.numbers.rates, jacobian, 1)
-            for name, jacobian in jacobians.items()
-        }
-        unknown = jnp.full(1, jnp.nan)
-        stderrs = jax.tree.map(lambda mean: mean * jnp.nan, means)
-        return Outcome(means, stderrs, None, stderrs["age"], None, unknown, unknown, unknown)
+def _by_estimator(problem: Problem, names: list[str]) -> list[list[str]]:
+    """On the paper's line, the age has an estimator of its own."""
+    gated = [name for name in names if name == "age" and problem.engine.papers]
+    return [group for group in (gated, [name for name in names if name not in gated]) if group]
 
-    def reverse(self, inputs: Inputs, cotangent: Outcome) -> Inputs:
-        """The cotangent of the inputs. Only the metrics that matter are estimated."""
-        if jax.tree.leaves(cotangent._replace(means={})):
-            raise NotImplementedError(NO_DERIVATIVE)
-        wanted = {name: c[0] for name, c in cotangent.means.items() if c is not None}
-        gradient = jnp.zeros(self.layout.nodes + 1)
-        if self.layout.papers and "age" in wanted:
-            gradient += self._age(inputs, wanted.pop("age")[:, None])[:, 0]
-        jacobians = self._differences(inputs) if wanted else {}
-        for name, weights in wanted.items():
-            # A node that does not matter must not spread its NaN.
-            terms = jnp.where(weights[None] == 0, 0, jacobians[name] * weights[None])
-            gradient += terms.reshape(len(terms), -1).sum(1)
-        unknown = jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan), inputs)
-        return unknown._replace(numbers=unknown.numbers._replace(rates=gradient[None]))
 
-    def _differences(self, inputs: Inputs) -> dict[str, Array]:
-        return sealed(self._all_slopes, inputs, refusal=SECOND_ORDER)
+def _jacobian(problem: Problem, inputs: Inputs, names: list[str], combine: Any, weights: Any) -> Array:
+    """(rates, objectives), for ``combine(metrics, weights)``."""
+    entries = np.arange(len(problem.engine.entries))
+    choice = Choice.of(problem, names == ["age"], entries)
 
-    def _age(self, inputs: Inputs, weights: Array) -> Array:
-        return sealed(self._age_slopes, inputs, weights, refusal=SECOND_ORDER)
+    def run(inputs: Inputs, weights: Any) -> Array:
+        target = Target(entries, lambda values: combine(values, weights), errors=False)
+        return choice.run(inputs, target).slopes.mean / inputs.numbers.rates[0][:, None]
 
-    def _all_slopes(self, inputs: Inputs) -> dict[str, Array]:
-        runner, plan = prepare(self.layout, inputs.numbers, self.settings)
-        positions = np.arange(self.layout.nodes + 1)
-        seed = first_seed(inputs.words)
-        slopes = differences.jacobians(
-            self.layout, inputs.numbers, self.settings, runner, plan, seed, positions
-        )
-        return {name: slope.mean for name, slope in slopes.items()}
-
-    def _age_slopes(self, inputs: Inputs, weights: Array) -> Array:
-        _, plan = prepare(self.layout, inputs.numbers, self.settings)
-        rates, seed = inputs.numbers.rates[0], first_seed(inputs.words)
-
-        def ticks() -> Array:
-            return gated.gradients(rates, weights, self.settings, plan, seed, groups=1).mean
-
-        def steps() -> Array:
-            return namespace(inputs, weights).dot(self._all_slopes(inputs)["age"], weights)
-
-        return cond(gated.is_affordable(rates, plan), ticks, steps)
+    return sealed(run, inputs, weights, refusal=SECOND_ORDER)

@@ -6,21 +6,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from aoi_jax._jax import devices
-from aoi_jax._jax.tracing import Array, is_traced, namespace
+from aoi_jax._jax.float64 import sealed
+from aoi_jax._jax.tracing import Array, is_traced, namespace, tree_map
 from aoi_jax.gradients import differences
-from aoi_jax.gradients.question import Question
-from aoi_jax.gradients.rule import Inputs
-from aoi_jax.model import checks, text
+from aoi_jax.gradients.choice import ESTIMATORS, Answer, Choice
+from aoi_jax.gradients.slopes import Target, weighted
+from aoi_jax.model import checks
 from aoi_jax.model.estimate import Estimate
-from aoi_jax.model.line import Line, all_rates, checked
-from aoi_jax.simulation import metrics, outcome, report, tails
-from aoi_jax.simulation.batch import Numbers, Settings
+from aoi_jax.model.line import Line
+from aoi_jax.model.network import Network
+from aoi_jax.model.system import System, checked
+from aoi_jax.model.tables import Table, Tabular
+from aoi_jax.simulation.metrics import METRICS
+from aoi_jax.simulation.problem import Inputs, Problem, numbers_of
+from aoi_jax.simulation.report import Report
+from aoi_jax.simulation.result import STATIC, about, caption
 from aoi_jax.simulation.runner import Progress
-from aoi_jax.simulation.steady import caption, from_outcome
-from aoi_jax.simulation.tandem.layout import Layout
+from aoi_jax.simulation.settings import Settings
+from aoi_jax.simulation.steady import SECOND_ORDER
 
-ESTIMATORS = {"gated": "gated ticks", "differences": "coupled differences"}
 _JUMP = (
     "the {} jumps within two steps of {}, where fixed clocks tie, so that derivative is given as "
     "NaN. Try a smaller step; exactly at a tie there is no derivative."
@@ -29,80 +33,103 @@ _JUMP = (
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sensitivity:
-    """The result of ``sensitivity``.
+class Sensitivity(Tabular):
+    """The result of ``sensitivity``. A derivative has the metric's unit over that of a rate.
 
     Attributes:
         service_rates: The derivative by each service rate.
-        arrival_rate: The derivative by the arrival rate.
+        arrival_rate: The derivative by the arrival rate; on a network, by each. ``arrival_rates``
+            always has one entry a source.
         value: The metric itself.
         threshold: The age of a violation, or None.
-        line: The line.
-        updates, warmup, status, paths, devices: As in a ``Simulation``.
+        line: The line or the network; ``system`` and ``network`` name it too.
+        updates: The window of each path, as in a ``Simulation``; likewise the next four.
+        warmup: The time discarded before it.
+        status: A ``Status``.
+        paths: The paths asked for. Scores cut them into many more, shorter ones.
+        devices: The names of the devices used.
         metric: The name of the metric.
-        node: The index of the node at whose output it is measured.
+        node: The index of the node at whose output it is measured; on a network, the flat index
+            of the place and source.
+
+    >>> slopes = sensitivity(Line(1.0, [1.0, 0.5]), paths=2048, updates=2000)
+    >>> slopes.elasticity.round(2)
+    array([-0.25, -0.25, -0.5 ])
     """
 
     service_rates: Estimate
     arrival_rate: Estimate
     value: Estimate
     threshold: Array | None
-    line: Line
-    updates: Array
+    line: Any
+    updates: Any
     warmup: Array
-    status: Array
+    status: Any
     _gated: Array
-    paths: int = dataclasses.field(metadata={"static": True})
-    devices: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    metric: str = dataclasses.field(metadata={"static": True})
-    node: int = dataclasses.field(metadata={"static": True})
+    paths: int = dataclasses.field(metadata=STATIC)
+    devices: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    metric: str = dataclasses.field(metadata=STATIC)
+    node: int = dataclasses.field(metadata=STATIC)
+    _others: tuple[str, ...] = dataclasses.field(default=("differences",), metadata=STATIC)
+
+    @property
+    def system(self) -> System:
+        """The line or the network."""
+        system: System = self.line
+        return system
+
+    network = system
 
     @property
     def estimator(self) -> str:
-        """``"gated ticks"`` or ``"coupled differences"``. Read it outside a trace."""
-        used = {ESTIMATORS["gated" if one else "differences"] for one in np.ravel(self._gated)}
-        return " and ".join(sorted(used))
+        """``"gated ticks"``, ``"scores"``, ``"coupled differences"`` or a mix, outside a trace."""
+        used = (("gated",) if gate else self._others for gate in np.unique(self._gated))
+        return " and ".join(ESTIMATORS[name] for names in used for name in names)
+
+    @property
+    def arrival_rates(self) -> Estimate:
+        """The derivative by each source's rate."""
+        one = isinstance(self.line, Line)
+        return tree_map(lambda a: a[..., None], self.arrival_rate) if one else self.arrival_rate
 
     @property
     def rates(self) -> Estimate:
-        """The derivatives by the arrival rate and then by each service rate, in one array."""
+        """The derivatives by the arrival rates and then by the service rates, in one array."""
         xp = namespace(self)
-        return jax.tree.map(
-            lambda first, rest: xp.concatenate([first[..., None], rest], axis=-1),
-            self.arrival_rate,
-            self.service_rates,
-        )
+        return tree_map(lambda *parts: xp.concatenate(parts, -1), self.arrival_rates, self.service_rates)
 
     @property
     def elasticity(self) -> Array:
         """The percent change of the metric for one percent more of each of ``rates``."""
+        rates = namespace(self).where(self.system._ticking, self.system.rates, 0)
         with np.errstate(all="ignore"):
-            return self.rates.mean * all_rates(self.line) / self.value.mean
+            return self.rates.mean * rates / self.value.mean
 
-    def __str__(self) -> str:
+    def _table(self) -> Table | None:
         if is_traced(self) or np.ndim(self.value.mean):
-            return repr(self)
-        rates, slopes, elasticity = all_rates(self.line), self.rates, self.elasticity
-        table = text.table(
-            ["hop", "rate", "derivative", "elasticity"],
-            len(rates),
-            lambda i: [hop_name(i), f"{rates[i]:.6g}", str(slopes[i]), f"{elasticity[i]:.3g}"],
-        )
-        return f"{headline(self)}\n{table}\n{caption(self)}"
+            return None
+        system, name = self.system, self.metric.replace("_", " ")
+        title = f"{name} at {system._where(self.node)}: {self.value}; derivatives by {self.estimator}"
+        hops = ({"hop": system._hop(i)} for i in range(len(system.rates)))
+        table = Table.labelled(hops, caption(self), title).add("rate", "rate", system.rates, ".6g")
+        table.add("derivative", "derivative", self.rates)
+        return table.add("elasticity", "elasticity", self.elasticity, ".3g")
 
 
 def sensitivity(
-    line: Line,
+    line: Line | Network,
     key: Any = 0,
     *,
     metric: str = "age",
     threshold: Any = None,
-    node: int = -1,
+    node: Any = -1,
+    source: Any = None,
     paths: int | None = None,
     updates: int | None = None,
     warmup: Any = None,
     estimator: str = "auto",
     step: float = differences.DEFAULT_STEP,
+    room: int | None = None,
     device: Any = None,
     progress: Progress | None = None,
 ) -> Sensitivity:
@@ -111,69 +138,91 @@ def sensitivity(
     With the same key and sizes, they are the numbers that ``jax.grad`` of ``simulate`` gives.
 
     Args:
-        line, key, paths, updates, warmup, device, progress: As in ``simulate``.
-        metric: ``age``, ``peak_age``, ``throughput``, ``delay``, ``age_variance`` or ``violation``.
+        line: The line or the network.
+        key: A JAX key or an int seed.
+        metric: ``age``, ``peak_age``, ``throughput``, ``delay``, ``age_variance``,
+            ``version_age`` or ``violation``.
         threshold: The age of ``metric="violation"``.
-        node: The index of the node to measure at; the monitor by default.
-        estimator: ``gated``, ``differences``, or ``auto`` for gated ticks where they apply.
-        step: The relative step of coupled differences, 0.0001 to 0.08. It shrinks near overload.
+        node: The index of a line's node, or the name of a network's place. By default the monitor:
+            the last node, or the one place that no link leaves, or else the last place.
+        source: The name of the source, on a network that has several.
+        paths: As in ``simulate``, and likewise the next two.
+        updates: The window of each path.
+        warmup: The time to discard first.
+        estimator: ``gated``, ``scores``, ``differences``, or ``auto`` for the best for each rate.
+        step: The relative step of coupled differences, 0.0001 to 0.08. It shrinks where it must.
+        room: As in ``simulate``.
+        device: ``"cpu"``, ``"gpu"`` or JAX devices.
+        progress: Called now and then with the fraction done.
+
+    Raises:
+        ValueError: For bad input, a system without a steady state, or an estimator that cannot
+            serve it.
 
     >>> slopes = sensitivity(Line(1.0, [1.0, 0.5]), paths=2048, updates=2000)
     >>> slopes.service_rates.mean.round(1), slopes.estimator
     (array([-1., -4.]), 'gated ticks')
     """
-    line = checked(line)
+    system = checked(line)
     metric, thresholds = checked_metric(metric, threshold)
-    node = checks.node_index(node, line.nodes)
+    flat = system._entry(node, source)
     step = checks.fraction("step", step, "0.05")
     checks.require("step", step, lambda s: (s >= 1e-4) & (s <= 0.08), "from 0.0001 to 0.08")
-    estimator = checks.choice("estimator", estimator, ("auto", *ESTIMATORS))
-    settings = Settings.of(paths, updates, metric == "age_variance", device=device)
-    numbers = Numbers.of(line, thresholds, warmup)
-    layout = Layout.of(line, coupled=True)
-    tails.require_means(layout, settings.variance)
-    if estimator == "gated" and not (layout.papers and metric == "age"):
-        raise ValueError(
-            "gated ticks cover only the mean age of the paper's line. Use estimator='differences'."
-        )
-    groups = outcome.groups_for(layout, numbers, settings, settings.paths)
-    question = Question(layout, settings, metric, node, estimator != "differences", step)
-    inputs = Inputs(numbers, checks.seed_words(key))
-    plan, values, gate, slopes = question.answer(inputs, progress)
-    if not is_traced(inputs):
-        report.announce(report.failure(numbers, plan, values.status[0]), [], depth=1)
-        if estimator == "gated" and not gate:
-            raise ValueError(
-                "the rates are too far apart for gated ticks. Use estimator='differences'."
-            )
-        cautions = report.plan_cautions(numbers, plan)
-        cautions += report.run_cautions(layout, settings, values, step=step)
-        for index in np.flatnonzero(np.isnan(slopes.mean))[:1]:
-            cautions.append(_JUMP.format(metric, f"the rate of {hop_name(int(index))}"))
-        report.announce(None, cautions, depth=1)
+    extras = {"variance": metric == "age_variance", "versions": metric == "version_age"}
+    settings = Settings.of(paths, updates, device=device, **extras)
+    problem = Problem.of(system, settings, room=room)
+    inputs = Inputs(numbers_of(system, thresholds, warmup), checks.seed_words(key))
+    target = objective(system, problem, metric, np.array([flat]), np.ones(1))
 
-    base = from_outcome(line, layout, numbers, settings, values)
-    gradient = Estimate(*slopes, groups - 1)
+    def attempt(problem: Problem) -> tuple[Choice, Answer]:
+        choice = Choice.of(problem, metric == "age", target.entries, estimator, step, system=system)
+        return choice, sealed(lambda given: choice.run(given, target, progress), inputs, refusal=SECOND_ORDER)
+
+    problem, (choice, answer) = problem.with_room(attempt, lambda found: found[1].values and found[1].values.status)
+    slopes, plan, values, gate = answer
+    assert values is not None
+    if not is_traced(inputs):
+        account = Report(system, problem.engine, inputs.numbers, plan)
+        account.require(values.status[0])
+        if estimator.strip().lower() == "gated" and not gate:
+            raise ValueError("the rates are too far apart for gated ticks. Use estimator='differences'.")
+        cautions = account.plan_cautions()
+        cautions += account.run_cautions(settings, values, step if choice.differenced.size else None)
+        for index in np.flatnonzero(np.isnan(slopes.mean))[:1]:
+            cautions.append(_JUMP.format(metric, f"the rate of {system._hop(int(index))}"))
+        checks.warn(cautions, depth=1)
+
+    dof, senders = choice.groups(inputs, target.entries) - 1, system._senders
+    gradient = Estimate(*(part[:, 0] / inputs.numbers.rates[0] for part in slopes), dof)  # type: ignore[call-arg]
+    value = (part[metric][0, target.entries[0]].reshape(()) for part in values[:2])  # type: ignore[index, union-attr]
+    made = about(settings, values._replace(updates=plan.window))
     return Sensitivity(
-        service_rates=gradient[1:],
-        arrival_rate=gradient[0],
-        value=getattr(base, metric)[question.entry],
+        service_rates=gradient[senders:],
+        arrival_rate=gradient[0 if isinstance(system, Line) else slice(senders)],
+        value=Estimate(*(part[()] for part in value), dof),  # type: ignore[call-arg]
         threshold=None if thresholds is None else thresholds[0],
-        line=line,
-        updates=base.updates,
-        warmup=base.warmup,
-        status=base.status,
+        line=system,
         _gated=gate,
-        paths=settings.paths,
-        devices=() if is_traced(inputs) else devices.names(settings.devices),
+        _others=choice.names,
         metric=metric,
-        node=node,
+        node=flat,
+        paths=settings.paths,
+        **{name: made[name] for name in ("updates", "warmup", "status", "devices")},
     )
 
 
-def checked_metric(
-    metric: Any, threshold: Any, choices: Any = metrics.DIMENSION
-) -> tuple[str, Any]:
+def objective(system: System, problem: Problem, metric: str, flat: Array, weights: Array) -> Target:
+    """A weighted sum of one metric over some flat indices of the system."""
+    measured = problem.engine.entries
+    for index in np.setdiff1d(flat, measured)[:1]:
+        raise ValueError(
+            f"{system._where(int(index))} is always fresh, so no rate changes it. Choose another."
+        )
+    entries = np.array([np.flatnonzero(measured == index)[0] for index in flat])
+    return Target(entries, weighted({metric: weights[:, None] if metric == "violation" else weights}), True)
+
+
+def checked_metric(metric: Any, threshold: Any, choices: Any = METRICS) -> tuple[str, Any]:
     """The name of a metric, and the list of thresholds that it needs."""
     name = checks.choice("metric", metric, choices)
     if name == "violation" and threshold is None:
@@ -185,14 +234,3 @@ def checked_metric(
     threshold = checks.scalar("threshold", threshold)
     checks.require("threshold", threshold, checks.is_time, "finite and at least 0")
     return name, threshold[None]
-
-
-def hop_name(position: int) -> str:
-    """What to call the owner of the rate at a position of ``all_rates``."""
-    return f"node {position}" if position else "source"
-
-
-def headline(slopes: Sensitivity) -> str:
-    """The metric of a concrete result, and its estimator."""
-    name = slopes.metric.replace("_", " ")
-    return f"{name} at node {slopes.node + 1}: {slopes.value}; derivatives by {slopes.estimator}"

@@ -3,13 +3,15 @@
 import contextlib
 import difflib
 import numbers
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aoi_jax._jax import sharding
 from aoi_jax._jax.tracing import Array, is_traced, namespace
 
 
@@ -34,7 +36,7 @@ def as_floats(name: str, value: Any) -> Array:
     return array
 
 
-def require(name: str, values: Array, holds: Callable[[Array], Array], demand: str) -> None:
+def require(name: str, values: Array | float, holds: Callable[[Array], Array], demand: str) -> None:
     """Raise for the first concrete value that fails the test. Traced values pass."""
     if is_traced(values):
         return
@@ -105,16 +107,68 @@ def times(name: str, value: Any) -> Array:
     return array
 
 
-def per_node(name: str, values: Array, nodes: int) -> Array:
+def levels(name: str, value: Any) -> Array:
+    """A list of probabilities strictly between 0 and 1."""
+    array = vector(name, value)
+    require(name, array, is_level, "between 0 and 1, exclusive, such as 0.99")
+    return array
+
+
+def is_level(values: Array) -> Array:
+    """Elementwise: strictly between 0 and 1."""
+    return (values > 0) & (values < 1)
+
+
+def optional(check: Callable[[str, Any], Array], name: str, value: Any) -> Array:
+    """``check(name, value)``, or an empty list for None or for no values."""
+    empty = isinstance(value, list | tuple) and not value
+    if empty or value is None or getattr(value, "size", None) == 0:
+        return np.zeros(0)
+    return check(name, value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {_short(value)}.")
+    return bool(value)
+
+
+def guarded(values: Array, valid: Array) -> Array:
+    """The values, or NaN where a trace has brought bad numbers. A product spoils derivatives too."""
+    return values * where_valid(valid)
+
+
+def where_valid(valid: Array) -> Array:
+    """1 where ``valid``, and NaN elsewhere."""
+    return namespace(valid).where(valid, 1.0, np.nan)
+
+
+def warn(messages: Iterable[str], depth: int) -> None:
+    """Give each message as an ``AccuracyWarning``, from ``depth`` calls above the caller."""
+    for message in messages:
+        warnings.warn(message, AccuracyWarning, stacklevel=depth + 2)
+
+
+@contextlib.contextmanager
+def at(place: object) -> Iterator[None]:
+    """Put a place, such as a file or a link, in front of any ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def per_node(name: str, values: Array, nodes: int, kind: str = "node") -> Array:
     """Spread one number over the nodes, or check that there is one for each."""
     if values.size not in (1, nodes):
-        raise ValueError(wrong_count(name, values.size, nodes))
+        raise ValueError(wrong_count(name, values.size, nodes, kind))
     return namespace(values).broadcast_to(values, (nodes,))
 
 
-def wrong_count(name: str, count: int, nodes: int) -> str:
+def wrong_count(name: str, count: int, nodes: int, kind: str = "node") -> str:
     """The message for a list that has neither one entry nor one for each node."""
-    return f"{name} has {count} values for {nodes} nodes. Give one value, or one for each node."
+    return f"{name} has {count} values for {nodes} {kind}s. Give one value, or one for each {kind}."
 
 
 def count(name: str, value: Any, least: int, most: int, reason: str = "") -> int:
@@ -138,9 +192,15 @@ def choice(name: str, value: Any, choices: Iterable[str]) -> str:
     word = value.strip().lower() if isinstance(value, str) else None
     if word in names:
         return str(word)
-    close = difflib.get_close_matches(word or "", names, n=1)
+    raise unknown(name, value, names)
+
+
+def unknown(name: str, value: Any, names: list[str]) -> ValueError:
+    """The error for a name that is none of ``names``."""
+    close = difflib.get_close_matches(str(value).strip().lower(), names, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(f"unknown {name} {_short(value)}. Choose from: {', '.join(names)}.{hint}")
+    listed = ", ".join(names[:20]) + ", ..." * (len(names) > 20)
+    return ValueError(f"unknown {name} {_short(value)}. Choose from: {listed}.{hint}")
 
 
 def seed_words(key: Any) -> Array:
@@ -148,7 +208,7 @@ def seed_words(key: Any) -> Array:
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.shape:
             raise ValueError(f"key must be one key, not {key.shape}. Use jax.vmap for several.")
-        with jax.core.eval_context() if not is_traced(key) else contextlib.nullcontext():
+        with sharding.outside_traces() if not is_traced(key) else contextlib.nullcontext():
             words = jax.random.key_data(key)
             return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
     if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:

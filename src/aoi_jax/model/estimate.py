@@ -35,7 +35,7 @@ class Estimate:
     _stderr: Array
     dof: int
 
-    def __init__(self, mean: Array, stderr: Array, dof: int) -> None:
+    def __init__(self, mean: Array | float, stderr: Array | float, dof: int) -> None:
         vars(self).update(mean=mean, _stderr=stderr, dof=dof)
 
     @property

@@ -9,12 +9,12 @@ import numpy as np
 
 from aoi_jax._jax.tracing import Array, is_traced, namespace
 from aoi_jax.model import checks
-from aoi_jax.model.disciplines import DISCIPLINES
+from aoi_jax.model import disciplines
+from aoi_jax.model.network import Link, Network, Source
+from aoi_jax.model.system import LOSS_RANGE, System, is_loss
 from aoi_jax.model.distributions import Distribution, Exponential, check_distribution
 
 MAX_NODES = 1_000_000
-MAX_DISTRIBUTIONS = 32  # each distinct one is compiled
-LOSS_RANGE = "at least 0 and below 1: with a loss of 1, nothing ever leaves the node"
 _EXPONENTIAL = Exponential()
 
 
@@ -29,7 +29,7 @@ class _Static(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class Line:
+class Line(System):
     """A source and the nodes that its updates cross. An immutable pytree of its rates.
 
     Args:
@@ -39,6 +39,9 @@ class Line:
         service: The shape of the service time: one, or one for each node.
         discipline: ``preempt``, ``block``, ``replace`` or ``fcfs``: one, or one for each node.
         loss: The chance that an update is erased as it leaves: one, or one for each node.
+
+    Raises:
+        ValueError: For a rate that is not positive, an unknown name, or a list of the wrong length.
 
     >>> Line(1.0, [1.0, 0.5], discipline=["preempt", "block"])
     Line(1.0, [1.0, 0.5], discipline=['preempt', 'block'])
@@ -68,11 +71,10 @@ class Line:
         shapes = _entries("service", service, nodes)
         for shape in {id(shape): shape for shape in shapes}.values():
             check_distribution("service", shape)
-        checks.count("the number of service distributions", len(set(shapes)), 1, MAX_DISTRIBUTIONS)
-        names = tuple(
-            checks.choice("discipline", name, DISCIPLINES)
-            for name in _entries("discipline", discipline, nodes)
-        )
+        given = _entries("discipline", discipline, nodes)
+        known = {str(name): name for name in given}
+        known = {text: disciplines.named(name) for text, name in known.items()}
+        names = tuple(known[str(name)] for name in given)
         loss = checks.vector("loss", loss)
         checks.require("loss", loss, is_loss, LOSS_RANGE)
         loss = checks.per_node("loss", loss, nodes)
@@ -92,13 +94,13 @@ class Line:
             loss=loss if static.loss is None else np.frombuffer(static.loss),
         )
 
-    def tree_flatten(self) -> tuple[tuple[Array, Array, Array], _Static]:
+    def tree_flatten(self) -> tuple[tuple[Any, Any, Any], _Static]:
         """The pytree protocol."""
         loss = self.loss if self._static.loss is None else None
         return (self.arrival_rate, self.service_rates, loss), self._static
 
     @classmethod
-    def tree_unflatten(cls, static: _Static, leaves: tuple[Array, Array, Array]) -> "Line":
+    def tree_unflatten(cls, static: _Static, leaves: tuple[Any, Any, Any]) -> "Line":
         """The pytree protocol. Leaves may be gradients or batches, so they are not checked."""
         line = object.__new__(cls)
         line._assign(static, *leaves)
@@ -113,6 +115,54 @@ class Line:
         """A copy with some arguments of the constructor changed."""
         names = ("arrival_rate", "service_rates", "arrivals", "service", "discipline", "loss")
         return Line(**{name: getattr(self, name) for name in names} | changes)
+
+    def to_network(self) -> Network:
+        """The same system as a network, with the places ``"source"`` and ``"1"`` to ``"n"``."""
+        places = ["source", *map(str, range(1, self.nodes + 1))]
+        fields = (self.service_rates, self.discipline, self.service, self.loss)
+        links = [Link(*link) for link in zip(places, places[1:], *fields, strict=False)]
+        return Network([Source("source", self.arrival_rate, arrivals=self.arrivals)], links)
+
+    @property
+    def rates(self) -> Array:
+        """The arrival rate, then the service rates: the paper's mu_0 ... mu_n."""
+        xp = namespace(self)
+        return xp.concatenate([xp.reshape(self.arrival_rate, 1), self.service_rates])
+
+    def with_rates(self, rates: Array) -> "Line":
+        """The same line with other ``rates``, which are not checked here."""
+        (_, _, loss), static = self.tree_flatten()
+        return Line.tree_unflatten(static, (rates[0], rates[1:], loss))
+
+    @property
+    def _clocks(self) -> tuple[Distribution, ...]:
+        return (self.arrivals, *self.service)
+
+    @property
+    def _losses(self) -> Array:
+        return self.loss
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.nodes,)
+
+    def _checked(self) -> "Line":
+        (arrival_rate, service_rates, loss), static = self.tree_flatten()
+        return Line.tree_unflatten(static, (*_checked_rates(arrival_rate, service_rates), loss))
+
+    def _hop(self, position: int) -> str:
+        return f"node {position}" if position else "source"
+
+    def _entry(self, node: Any, source: Any = None) -> int:
+        if source is not None:
+            raise ValueError("source is for a Network, and a line has only one. Leave it out.")
+        return checks.node_index(-1 if node is None else node, self.nodes)
+
+    def _labels(self, entry: int) -> dict[str, Any]:
+        return {"node": entry + 1}
+
+    def _where(self, entry: int) -> str:
+        return f"node {entry + 1}"
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Line) or self._static != other._static:
@@ -138,34 +188,35 @@ class Line:
         return f"Line({', '.join(parts)})"
 
 
-def checked(line: Line) -> Line:
-    """Check a line at an entry point: pytree operations can build one from any numbers."""
+def checked(line: Any) -> Line:
+    """Check a line, for a function that takes no network."""
     if not isinstance(line, Line):
         raise ValueError(f"line must be a Line(arrival_rate, service_rates), not {line!r}.")
-    (arrival_rate, service_rates, loss), static = line.tree_flatten()
-    return Line.tree_unflatten(static, (*_checked_rates(arrival_rate, service_rates), loss))
+    return line._checked()
 
 
-def all_rates(line: Line) -> Array:
-    """The arrival rate, then the service rates: the paper's mu_0 ... mu_n."""
-    xp = namespace(line)
-    return xp.concatenate([xp.reshape(line.arrival_rate, 1), line.service_rates])
-
-
-def with_rates(line: Line, rates: Array) -> Line:
-    """The inverse of ``all_rates``, without checks."""
-    (_, _, loss), static = line.tree_flatten()
-    return Line.tree_unflatten(static, (rates[0], rates[1:], loss))
+def as_line(system: System) -> Line | None:
+    """The line that a system is, if its links form one in their order."""
+    if not isinstance(system, Network):
+        return system if isinstance(system, Line) else None
+    wiring, links = system._wiring, system._static.links
+    order = np.arange(len(links))
+    chain = np.array_equal(wiring.tail, order) and np.array_equal(wiring.head, order + 1)
+    plain = all(link.servers == 1 and link.discipline != disciplines.POLL for link in links)
+    if not (chain and plain and len(wiring.home) == 1 and wiring.reach.all()):
+        return None
+    static = _Static(
+        system._clocks[0],
+        system._clocks[1:],
+        tuple(link.discipline for link in links),
+        np.asarray(system._losses).tobytes(),
+    )
+    return Line.tree_unflatten(static, (system.arrival_rates[0], system.service_rates, None))
 
 
 def is_valid(line: Line) -> Array:
     """Whether the numbers of a line are in range. It can be false only under a trace."""
-    return checks.is_positive(all_rates(line)).all() & is_loss(line.loss).all()
-
-
-def is_loss(loss: Array) -> Array:
-    """Elementwise: a chance of loss that lets some updates through."""
-    return (loss >= 0) & (loss < 1)
+    return checks.is_positive(line.rates).all() & is_loss(line.loss).all()
 
 
 def is_lossy(line: Line) -> bool:
@@ -178,28 +229,10 @@ def is_memoryless(line: Line) -> bool:
     return line.arrivals == _EXPONENTIAL and line.service.count(_EXPONENTIAL) == line.nodes
 
 
-def is_finite_state(line: Line) -> bool:
-    """Whether a finite Markov chain describes the line: memoryless, with bounded queues."""
-    return is_memoryless(line) and "fcfs" not in line.discipline
-
-
 def is_papers(line: Line) -> bool:
     """Whether this is the paper's line: memoryless, preemptive and without loss."""
     preemptive = line.discipline.count("preempt") == line.nodes
     return preemptive and is_memoryless(line) and not is_lossy(line)
-
-
-def require_papers(line: Line, user: str) -> Line:
-    """Return the checked line, or say what to use for a line other than the paper's."""
-    line = checked(line)
-    if is_papers(line):
-        return line
-    finite = is_finite_state(line)
-    remedy = "shs.solve(shs.occupancy(line)) or simulate(line)" if finite else "simulate(line)"
-    raise ValueError(
-        f"{user} covers only the paper's line: exponential clocks, preempt nodes and no loss. "
-        f"For this line, use {remedy}."
-    )
 
 
 def _checked_rates(arrival_rate: Any, service_rates: Any) -> tuple[Array, Array]:

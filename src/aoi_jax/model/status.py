@@ -22,3 +22,7 @@ class Status(enum.IntEnum):
     """Nothing, or next to nothing, leaves a node."""
     NO_DELIVERIES = 6
     """The window was too short to see an update leave every node."""
+    OVERFLOW = 7
+    """A waiting room or a pure delay held more updates than its ``room``."""
+    BAD_POLICY = 8
+    """A slotted policy chose a source that does not exist."""

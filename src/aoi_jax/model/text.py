@@ -35,3 +35,8 @@ def plus_minus(mean: float, stderr: float) -> str:
     if last >= -7 and last <= 0:
         return f"{mean:.{-last}f} ± {stderr:.{-last}f}"
     return f"{mean:.{min(first - last + 1, 12)}g} ± {stderr:.2g}"
+
+
+def printable(cell: str) -> str:
+    """A user's text on one line, with nothing in it that a terminal would obey."""
+    return "".join(c if c.isprintable() or c.isalpha() else repr(c)[1:-1] for c in cell)

@@ -1,128 +1,201 @@
-"""Runs a planned batch, adding paths until a target precision is met."""
+"""Runs a planned batch and summarises it: controls, error bars, quantiles and a target precision."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, namespace
+from aoi_jax._jax.tracing import Array, divide, is_traced, namespace, tree_map, while_loop
+from aoi_jax.model import checks
 from aoi_jax.model.estimate import student_quantile
 from aoi_jax.model.status import Status
-from aoi_jax.simulation import metrics, tails
-from aoi_jax.simulation.batch import MAX_WORK, Numbers, Settings
+from aoi_jax.simulation import controls, metrics, quantiles
+from aoi_jax.simulation.engine import Engine, Numbers
 from aoi_jax.simulation.plan import Plan
+from aoi_jax.simulation.quantiles import Bracket
 from aoi_jax.simulation.runner import Progress, Runner
-from aoi_jax.simulation.tandem import totals
-from aoi_jax.simulation.tandem.kernel import LineKernel
-from aoi_jax.simulation.tandem.layout import Layout
+from aoi_jax.simulation.settings import MAX_WORK, Settings
+from aoi_jax.simulation.totals import DELIVERIES, Totals
+
+_SEARCH_SHARE, _MOST_SEARCHES, _MOST_RUNS = 16, 40, 6
 
 
 class Outcome(NamedTuple):
-    """The figures of a batch in the caller's time unit, with rows first."""
+    """The figures of a batch in the caller's time unit, with rows first and then entries."""
 
     means: dict[str, Array]
     stderrs: dict[str, Array]
     status: Array
-    deliveries: Array  # (rows, nodes), on all paths together
+    deliveries: Array  # (rows, entries), on all paths together
     paths: Array
     warmup: Array
     updates: Array
     precision: Array  # the widest relative half-width of a default metric's 95% interval
+    noise: Array  # (rows, quantiles): the largest relative error of the tail at each
 
 
-def groups_for(layout: Layout, numbers: Numbers, settings: Settings, paths: int) -> int:
-    """How many groups the error bars of a run of ``paths`` paths come from."""
-    rows = totals.rows(settings.variance, numbers.thresholds.shape[1])
-    return metrics.group_count(paths, layout.nodes * rows)
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Rows of one engine, planned and ready to run. A row's result does not depend on the others."""
 
+    engine: Engine
+    settings: Settings
+    runner: Runner
+    numbers: Numbers
+    plan: Plan
+    seeds: Array
 
-def run(
-    layout: Layout,
-    numbers: Numbers,
-    settings: Settings,
-    runner: Runner,
-    plan: Plan,
-    seeds: Array,
-    progress: Progress | None = None,
-) -> Outcome:
-    """Simulate every row. A row's result does not depend on the others."""
-    job = numbers.job(plan.warmup, plan.window, seeds, plan.runs)
-    paths = settings.paths
-    groups = groups_for(layout, numbers, settings, settings.max_paths)
-    sums = runner.totals(job, range(paths), groups, progress)
-    outcome = _summarise(layout, numbers, settings, plan, sums, paths)
-    if settings.rtol is None:
-        return outcome
+    def run(self, progress: Progress | None = None) -> Outcome:
+        """Simulate every row."""
+        levels = np.array(self.settings.quantiles)
+        if not levels.size:
+            return self._precise(None, progress)
+        given, traced = self.numbers.thresholds.shape[1], is_traced(self._rows, self.runner.shared)
+        paths = min(self.settings.paths, max(32, self.settings.paths // _SEARCH_SHARE))
 
-    # Each step adds half as many paths again. Fixed steps let rows stop independently.
-    while paths < settings.max_paths:
-        more = min(
-            paths + max(paths // settings.paths // 2, 1) * settings.paths, settings.max_paths
+        def read(bracket: Bracket, found: Outcome, share: float) -> quantiles.Found:
+            tails = (part["violation"][..., given:] for part in (found.means, found.stderrs))
+            return quantiles.read(bracket, levels, *tails, share=share)  # type: ignore[call-arg]
+
+        def unsettled(bracket: Bracket, tries: Any, most: int) -> Any:
+            return (tries < most) & (~bracket.done & self.plan.runs[:, None, None]).any()
+
+        def search(state: tuple[Bracket, Any]) -> tuple[Bracket, Any]:
+            found = self.summarise(self.totals(state[0], range(paths)), paths)
+            return read(state[0], found, paths / (self.settings.paths + 1)).bracket, state[1] + 1
+
+        def measure(bracket: Bracket, tries: Any) -> tuple[Bracket, Any, Outcome]:
+            found = self._precise(bracket, progress)
+            seen, pace = read(bracket, found, 1.0), self.engine.pace(self.numbers.rates)
+            valid = checks.where_valid(found.status < int(Status.INVALID))[:, None, None]
+            for part, values in ((found.means, seen.mean), (found.stderrs, seen.stderr)):
+                part["quantile"] = metrics.in_time_units("quantile", values * valid, pace)
+                part["violation"] = part["violation"][..., :given]
+                if not given:
+                    del part["violation"]
+            return seen.bracket, tries + 1, found._replace(noise=seen.noise.max(1))
+
+        start = Bracket.around(self.plan.advised / 12, len(self.engine.entries), len(levels))
+        near = while_loop(
+            lambda state: unsettled(*state, _MOST_SEARCHES), search, (start, 0), traced=traced
+        )[0]._replace(done=start.done)
+        # A traced loop must carry an outcome from the start.
+        shapes = jax.eval_shape(lambda: measure(near, 0)[2]) if traced else None
+        blank: Outcome = jax.tree.map(lambda like: jax.numpy.zeros(like.shape, like.dtype), shapes)
+        return while_loop(
+            lambda state: (state[1] == 0) | unsettled(state[0], state[1], _MOST_RUNS),
+            lambda state: measure(*state[:2]),
+            (near, 0, blank),
+            traced=traced,
+        )[2]
+
+    def summarise(self, totals: Totals, paths: Any) -> Outcome:
+        """The figures, from the groups' totals of ``paths`` paths."""
+        engine, plan, rates = self.engine, self.plan, self.numbers.rates
+        xp, wanted = namespace(totals, self._rows), self.runner.kernel.wanted
+        window = plan.window
+        if isinstance(paths, int):
+            totals = tree_map(lambda part: part[..., :paths], totals)
+        deliveries, groups = totals.sums[:, :, DELIVERIES].sum(-1), totals.sums.shape[-1]
+        status = xp.where((deliveries == 0).any(1), int(Status.NO_DELIVERIES), plan.status)
+        status = xp.where(totals.faults.sum((1, 2)) > 0, int(Status[engine.fault.upper()]), status)
+        status = xp.where(plan.runs, status, plan.status)
+        valid = checks.where_valid(status < int(Status.INVALID))
+
+        flows = metrics.flows(totals.sums, paths, window)
+        if wanted.scores and self.settings.controls and groups >= controls.LEAST_GROUPS:
+            weights = xp.where(plan.runs[:, None], engine.means(rates), 1)
+            scores = controls.pooled_scores(totals.scores[:, :, 0], engine.controlled, weights)
+            flows = controls.corrected(flows, scores)
+        pooled, means, stderrs = metrics.pool(flows, wanted), {}, {}
+        floors = self.resolution(pooled, deliveries, paths * window)
+        for name, (mean, _) in pooled.items():
+            factor = valid.reshape(-1, *[1] * (mean.ndim - 1))
+            stderr = xp.hypot(pooled[name].stderr, floors[name])
+            mean = xp.minimum(mean, 1) if name == "violation" else mean
+            means[name] = metrics.in_time_units(name, mean * factor, engine.pace(rates))
+            stderrs[name] = metrics.in_time_units(name, stderr * factor, engine.pace(rates))
+
+        relative = [divide(stderrs[name], means[name]).max(1) for name in metrics.DEFAULT]
+        return Outcome(
+            means,
+            stderrs,
+            status,
+            deliveries,
+            paths=xp.full(status.shape, paths),
+            warmup=plan.warmup / engine.pace(rates),
+            updates=plan.window + 0,
+            precision=xp.stack(relative).max(0) * student_quantile(0.95, max(groups - 1, 1)),
+            noise=xp.zeros((len(status), 0)),
         )
-        wanted = (outcome.precision > settings.rtol) & np.isfinite(outcome.precision)
-        wanted |= outcome.status == Status.NO_DELIVERIES
-        rows = np.flatnonzero(wanted & (more * (plan.warmup + plan.window) <= MAX_WORK))
-        if not rows.size:
-            break
-        jobs = jax.tree.map(lambda field, rows=rows: field[..., rows], job)
-        sums[rows] += runner.totals(jobs, range(paths, more), groups, progress)
-        paths = more
-        part, planned = jax.tree.map(lambda field, rows=rows: field[rows], (numbers, plan))
-        newer = _summarise(layout, part, settings, planned, sums[rows], paths)
-        for old, new in zip(jax.tree.leaves(outcome), jax.tree.leaves(newer), strict=True):
-            old[rows] = new
-    return outcome
 
+    def resolution(
+        self, pooled: dict[str, metrics.Pooled], deliveries: Array, time: Array
+    ) -> dict[str, Array]:
+        """The least error of each metric: what no spread between paths can show.
 
-def resolution(
-    layout: Layout, numbers: Numbers, deliveries: Array, metric: str, mean: Array
-) -> Array:
-    """The least error of a metric: no run resolves less than one delivery, or than rounding.
+        That is one delivery, rounding, a phase that was not averaged, and for a tail the bursts
+        that no path met. It is infinite where a heavy tail leaves a metric no error bar.
+        """
+        xp = namespace(pooled, self._rows)
+        unseen = divide(self.plan.bias[:, None], pooled["age"].mean)
+        unseen = xp.maximum(unseen, self.engine.rounding(self.numbers.rates)[:, None])
+        one = divide(1.0, deliveries)
+        relative = xp.maximum(one, unseen)
+        floors = {}
+        for name, (mean, _) in pooled.items():
+            if name == "violation":
+                # A run that should hold four bursts holds none one time in fifty.
+                burst = xp.maximum(one, divide(self.plan.memory, time)[:, None])[..., None]
+                chance = xp.clip(mean, 0, 1)
+                floors[name] = xp.hypot(2 * burst, 4 * unseen[..., None] * chance * (1 - chance))
+            else:
+                infinite = self.engine.without_error_bar(name)[None]
+                floors[name] = xp.where(infinite, np.inf, relative * xp.abs(mean))
+        return floors
 
-    It matters when all paths agree. It is infinite where a tail leaves the metric no error bar.
-    """
-    xp = namespace(deliveries, numbers)
-    relative = xp.maximum(1 / deliveries, _rounding(layout, numbers)[:, None])
-    if metric == "violation":  # 1.5 / N: an interval from no event at all reaches 3 / N
-        return 1.5 * relative[..., None]
-    return xp.where(tails.without_error_bar(layout, metric)[None], np.inf, relative * mean)
+    @property
+    def _rows(self) -> tuple[Numbers, Plan, Array]:
+        return self.numbers, self.plan, self.seeds
 
+    def totals(
+        self, bracket: Bracket | None, paths: range, progress: Progress | None = None
+    ) -> Totals:
+        """Run some paths of every row."""
+        ages = None if bracket is None else bracket.ages
+        job = self.engine.job(self.numbers, self.plan.timing, self.seeds, self.plan.runs, ages)
+        wanted, most = self.runner.kernel.wanted, self.settings.max_paths
+        totals: Totals = self.runner.totals(
+            job, paths, self.settings.groups(self.engine, wanted, most), progress
+        )
+        return totals
 
-def _rounding(layout: Layout, numbers: Numbers) -> Array:
-    """The relative bias that rounded times can cause in each row."""
-    xp, spacing = namespace(numbers), LineKernel(layout).stamp_spacing
-    # Only a first node that is quick on the scale of the spacing notices that stamps are on a grid.
-    speed = numbers.rates[:, 1] / numbers.rates[:, 0]
-    grid = xp.minimum(spacing / 4, speed * spacing**2 / 12)
-    return xp.maximum(grid, max(2 * float(np.finfo(layout.dtype).eps), 1e-12))
+    def _precise(self, bracket: Bracket | None, progress: Progress | None) -> Outcome:
+        """Run the first paths, then add more to the rows that miss ``rtol``."""
+        settings, paths = self.settings, self.settings.paths
+        totals = self.totals(bracket, range(paths), progress)
+        outcome = self.summarise(totals, paths)
+        length = self.plan.warmup + 4 * self.plan.spread + self.plan.window
+        # Each step adds half as many paths again. Fixed steps let rows stop independently.
+        while settings.rtol is not None and paths < settings.max_paths:
+            more = paths + max(paths // settings.paths // 2, 1) * settings.paths
+            more = min(more, settings.max_paths)
+            short = (outcome.precision > settings.rtol) & np.isfinite(outcome.precision)
+            short |= outcome.status == Status.NO_DELIVERIES
+            rows = np.flatnonzero(short & (more * length <= MAX_WORK))
+            if not rows.size:
+                break
 
+            def pick(tree: Any, rows: Array = rows) -> Any:
+                return jax.tree.map(lambda field: field[rows], tree)
 
-def _summarise(
-    layout: Layout, numbers: Numbers, settings: Settings, plan: Plan, sums: Array, paths: int
-) -> Outcome:
-    xp = namespace(sums, numbers, plan)
-    sums = sums[..., :paths]
-    arrival_rate = numbers.rates[:, 0]
-    deliveries = sums[:, :, totals.DELIVERIES].sum(-1)
-    empty = plan.runs & (deliveries == 0).any(1)
-    status = xp.where(empty, int(Status.NO_DELIVERIES), plan.status)
-    scale = xp.where(status < int(Status.INVALID), 1.0, np.nan)[:, None]
-
-    means, stderrs = {}, {}
-    for name, pooled in metrics.pool(sums, paths, plan.window, settings.variance).items():
-        factor = scale[..., None] if name == "violation" else scale
-        stderr = xp.hypot(pooled.stderr, resolution(layout, numbers, deliveries, name, pooled.mean))
-        means[name] = metrics.in_time_units(name, pooled.mean * factor, arrival_rate)
-        stderrs[name] = metrics.in_time_units(name, stderr * factor, arrival_rate)
-
-    widest = xp.stack([stderrs[name] / means[name] for name in metrics.DEFAULT]).max((0, 2))
-    return Outcome(
-        means,
-        stderrs,
-        status,
-        deliveries,
-        paths=xp.full(status.shape, paths),
-        warmup=plan.warmup / arrival_rate,
-        updates=plan.window + 0,
-        precision=widest * student_quantile(0.95, sums.shape[-1] - 1),
-    )
+            part = Batch(self.engine, settings, self.runner, *pick(self._rows))
+            added = part.totals(pick(bracket), range(paths, more), progress)
+            for sums, new in zip(totals, added, strict=True):
+                np.asarray(sums)[rows] += new
+            paths = more
+            newer = part.summarise(pick(totals), paths)
+            for old, new in zip(jax.tree.leaves(outcome), jax.tree.leaves(newer), strict=True):
+                old[rows] = new
+        return outcome

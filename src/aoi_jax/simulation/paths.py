@@ -10,13 +10,17 @@ import numpy as np
 
 from aoi_jax._jax import random
 from aoi_jax._jax.float64 import sealed
-from aoi_jax._jax.tracing import Array, is_traced, namespace
+from aoi_jax._jax.tracing import Array, Host, is_traced, namespace
 from aoi_jax.model import checks
-from aoi_jax.model.line import Line, all_rates, checked, is_lossy, is_valid
-from aoi_jax.simulation.batch import first_seed
-from aoi_jax.simulation.tandem import layout as clocks
-from aoi_jax.simulation.tandem import node
-from aoi_jax.simulation.tandem.layout import Layout
+from aoi_jax.model.disciplines import DISCIPLINES
+from aoi_jax.model.line import Line, checked, is_lossy, is_valid
+from aoi_jax.model.tables import Table, Tabular
+from aoi_jax.simulation import clocks
+from aoi_jax.simulation.engine import tie_tolerance
+from aoi_jax.simulation.settings import first_seed
+from aoi_jax.simulation.tandem import hops, node
+from aoi_jax.simulation.tandem.engine import Tandem
+from aoi_jax.simulation.tandem.hops import Form, Shared
 from aoi_jax.simulation.tandem.stream import NEVER, SERIAL, STAMP, Stream, mask, start_markers
 
 MAX_DEPARTURES = 50_000_000  # paths times updates times nodes
@@ -28,7 +32,7 @@ _NO_DERIVATIVE = (
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class SamplePaths:
+class SamplePaths(Tabular):
     """What happened to each update. At time 0 the line is empty and every age is 0.
 
     Arrays from ``sample_paths`` have a first axis for the path; those from ``replay`` have none.
@@ -63,7 +67,19 @@ class SamplePaths:
         times = np.append(np.repeat(starts[shown], 2)[1:], arrivals[path, -1])
         return times, times - np.repeat(stamps[shown], 2)
 
-    def _stacked(self) -> tuple[Array, Array]:
+    def _table(self) -> Table | None:
+        if is_traced(self):
+            return None
+        arrivals, departures = self._stacked()
+        path, update = np.indices(arrivals.shape).reshape(2, -1)
+        table = Table(len(path), [], "when each update was generated, and left each node")
+        table.add("path", "path", path, "d").add("update", "update", update, "d")
+        table.add("generated", "generated", arrivals.ravel(), ".6g")
+        for index, times in enumerate(departures.reshape(len(path), -1).T, 1):
+            table.add(f"node_{index}", f"node {index}", times, ".6g")
+        return table
+
+    def _stacked(self) -> tuple[Host, Host]:
         if is_traced(self):
             raise ValueError("read the ages of sample paths outside jit, vmap and grad.")
         arrivals, departures = (np.asarray(a, float) for a in (self.arrivals, self.departures))
@@ -93,17 +109,17 @@ def sample_paths(line: Line, key: Any = 0, *, paths: int = 1, updates: int = 200
     paths = checks.count("paths", paths, 1, MAX_DEPARTURES)
     updates = checks.count("updates", updates, 1, MAX_DEPARTURES)
     checks.count("paths times updates times nodes", paths * updates * line.nodes, 1, MAX_DEPARTURES)
-    layout = Layout.of(line, coupled=True)
+    form, shared = _compiled(line)
 
     def run(rates: Array, loss: Array, valid: Array, words: Array) -> SamplePaths:
-        gaps, services, erased = _draw(layout, paths, updates, loss, first_seed(words))
+        gaps, services, erased = _draw(form, shared, paths, updates, loss, first_seed(words))
         means = rates[0] / rates[1:, None, None]
-        tolerance = clocks.tie_tolerance(rates) if layout.ties else None
-        times = _follow(line.discipline, gaps, services * means, erased, tolerance)
+        tolerance = tie_tolerance(rates) if form.ties else None
+        times = _follow(form, shared, gaps, services * means, erased, tolerance)
         unit = jnp.where(valid, 1 / rates[0], jnp.nan)
         return SamplePaths(*(time * unit for time in times))
 
-    arguments = (all_rates(line), line.loss, is_valid(line), checks.seed_words(key))
+    arguments = (line.rates, line.loss, is_valid(line), checks.seed_words(key))
     return sealed(run, *arguments, refusal=_NO_DERIVATIVE)
 
 
@@ -138,19 +154,19 @@ def replay(
     if lost is not None:
         lost = _table("lost", namespace(lost).asarray(lost), shape)
         checks.require("lost", lost, lambda a: np.isin(a, (0, 1)), "true or false")
-    layout = Layout.of(line, coupled=True)
+    form, shared = _compiled(line)
 
     def run(gaps: Array, services: Array, loss: Array, lost: Array, words: Array) -> SamplePaths:
         xp = namespace(gaps, services)
         if lost is None:
-            erased = _draw(layout, 1, len(gaps), loss, first_seed(words))[2]
+            erased = _draw(form, shared, 1, len(gaps), loss, first_seed(words))[2]
         else:
             erased = (lost != 0).T[..., None]
-        tolerance = xp.maximum(clocks.tie_tolerance(gaps), clocks.tie_tolerance(services))
+        tolerance = xp.maximum(tie_tolerance(gaps), tie_tolerance(services))
         total = gaps.sum() + services.sum()
         unit = xp.ldexp(1.0, xp.frexp(total)[1])  # a power of two, so that scaling is exact
         scaled = (gaps[:, None] / unit, services.T[..., None] / unit)
-        times = _follow(line.discipline, *scaled, erased, tolerance)
+        times = _follow(form, shared, *scaled, erased, tolerance)
         valid = checks.is_time(gaps).all() & checks.is_time(services).all()
         return SamplePaths(*(time[0] * jnp.where(valid, unit, jnp.nan) for time in times))
 
@@ -158,6 +174,17 @@ def replay(
         lost = np.zeros(shape, bool)
     words = checks.seed_words(0 if key is None else key)
     return sealed(run, gaps, services, line.loss, lost, words, refusal=_NO_DERIVATIVE)
+
+
+def _compiled(line: Line) -> tuple[Form, Shared]:
+    for name in set(line.discipline):
+        if DISCIPLINES[name].is_served is None:
+            raise ValueError(
+                f"single paths need a discipline's is_served rule, and {name!r} has none. "
+                "Add it, or use simulate."
+            )
+    engine = Tandem(line._clocks, True, line.discipline, is_lossy(line), False, False)
+    return engine.form, engine.shared
 
 
 def _table(name: str, values: Array, shape: tuple[int, int]) -> Array:
@@ -175,26 +202,26 @@ def _deliveries(arrivals: Array, departures: Array) -> tuple[Array, Array]:
     return np.append(0, np.maximum.accumulate(departures[left])), np.append(0, arrivals[left])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 2, 3))
 def _draw(
-    layout: Layout, paths: int, updates: int, loss: Array, seed: Array
+    form: Form, shared: Shared, paths: int, updates: int, loss: Array, seed: Array
 ) -> tuple[Array, Array, Array]:
     """Gaps (updates, paths) with mean 1; service draws and erasures (nodes, updates, paths)."""
-    seeds = clocks.stream_seeds(random.splitmix64(seed, jnp.arange(1, paths + 1)), layout.nodes)
+    seeds = hops.stream_seeds(random.splitmix64(seed, jnp.arange(1, paths + 1)), len(loss))
     serial = jnp.broadcast_to(jnp.arange(1, updates + 1)[:, None], (updates, paths))
 
     def one_node(index: Array) -> tuple[Array, Array]:
-        uniform = clocks.by_update(seeds[index + 1], serial)
-        erased = clocks.erasures(layout, loss[index][None], uniform)
-        return clocks.service_draws(layout, index, uniform), erased
+        uniform = hops.by_update(seeds[index + 1], serial)
+        erased = hops.erasures(form, loss[index][None], uniform)
+        return clocks.draw(form.families, shared.table, index + 1, uniform), erased
 
-    gaps = clocks.draw(layout.arrivals, clocks.by_update(seeds[0], serial))
-    return gaps, *jax.lax.map(one_node, jnp.arange(layout.nodes))
+    gaps = clocks.draw(form.families, shared.table, 0, hops.by_update(seeds[0], serial))
+    return gaps, *jax.lax.map(one_node, jnp.arange(len(loss)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _follow(
-    disciplines: tuple[str, ...], gaps: Array, services: Array, erased: Array, tolerance: Array
+    form: Form, shared: Shared, gaps: Array, services: Array, erased: Array, tolerance: Array
 ) -> tuple[Array, Array]:
     """Arrivals (paths, updates) and departures (paths, updates, nodes)."""
     updates, paths = gaps.shape
@@ -211,7 +238,7 @@ def _follow(
         index, service, lost = item
         own = (jnp.maximum(arrivals.slots[:-1, SERIAL].astype(int) - 1, 0), lane)
         idle = node.idle(start[0])
-        out = node.hop(disciplines, index, idle, arrivals, service[own], lost[own], tolerance)[1]
+        out = node.hop(form, jnp.asarray(shared.discipline)[index], idle, arrivals, service[own], lost[own], tolerance)[1]
         # The node let each update out in a later slot: move them back, and end the stream again.
         out = Stream(*(jnp.concatenate([a[1:], b[-1:]]) for a, b in zip(out, source, strict=True)))
         serial = out.slots[:, SERIAL].astype(int)

@@ -1,44 +1,60 @@
 """Chooses the warm-up and the window of each row, or finds why it has no steady state.
 
-The paper's line is sized from its rates. Any other line gets a short pilot run. The pilot has its
-own fixed seed, so the plan depends on the line alone and cannot bias the run that follows.
+The paper's line is sized from its rates. Any other system gets a short pilot run. The pilot has its
+own fixed seed, so the plan depends on the system alone and cannot bias the run that follows.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, is_traced, namespace, while_loop
+from aoi_jax._jax.tracing import Array, divide, is_traced, namespace, running, while_loop
 from aoi_jax.model import checks
-from aoi_jax.model.line import is_loss
 from aoi_jax.model.status import Status
-from aoi_jax.simulation import metrics, tails
-from aoi_jax.simulation.batch import MAX_UPDATES, MAX_WORK, Numbers, Settings
+from aoi_jax.model.system import is_loss
+from aoi_jax.simulation import metrics, phases
+from aoi_jax.simulation.engine import Engine, Loads, Numbers, QueueingEngine, Timing
 from aoi_jax.simulation.runner import Runner
-from aoi_jax.simulation.tandem import queues
-from aoi_jax.simulation.tandem.layout import Layout
+from aoi_jax.simulation.settings import MAX_UPDATES, MAX_WORK, Settings
+from aoi_jax.simulation.totals import Wanted
 
 DEFAULT_UPDATES = 10_000
-SLOWEST, FASTEST = 1e-6, 1e15  # service rates, over the arrival rate, that the kernel resolves
+SLOWEST, FASTEST = 1e-6, 1e15  # rates, over the pace, that the kernels resolve
 PILOT_PATHS = 128
-_PILOT_SEED = np.uint64(0x70696C6F74)
-_PILOT_SHORTEST, _PILOT_LONGEST = 256, 2**16  # updates; a slow line may go on for longer
+PILOT_SEED = np.uint64(0x70696C6F74)
+_PILOT_SHORTEST, _PILOT_LONGEST = 256, 2**16  # updates; a slow system may go on for longer
+_WIDEST_SPREAD = 2**18  # updates, unless the window is longer
 
 
 class Plan(NamedTuple):
-    """One entry a row. Times are in mean interarrival times, so they also count updates."""
+    """One entry a row. Times are in the engine's unit, so they also count updates."""
 
     status: Array
     warmup: Array
+    spread: Array
     window: Array
     advised: Array  # the default warm-up
-    load: Array  # (rows, nodes): of each queue that can build up, and 0 elsewhere
-    node: Array  # the index of the node that the status is about
+    brief: Array  # the least that does not bias a derivative, for the many short paths of scores
+    memory: Array  # about how long the age stays correlated
+    bias: Array  # a bound on what unaveraged phases add to an age
+    drifting: Array  # whether that is more than a faint remainder
+    loads: Loads
+    culprit: Array  # the server or the entry that the status is about
 
     @property
     def runs(self) -> Array:
         """The rows that get simulated."""
         return self.status < int(Status.INVALID)
+
+    @property
+    def timing(self) -> Timing:
+        """When to measure."""
+        return Timing(self.warmup, self.spread, self.window, self.warmup / 16)
+
+    @property
+    def load(self) -> Array:
+        """(rows, servers): the load of each queue that can build up, and 0 elsewhere."""
+        return self.loads.offered * self.loads.queues
 
 
 class _Pilot(NamedTuple):
@@ -46,97 +62,165 @@ class _Pilot(NamedTuple):
     pending: Array
     status: Array
     advised: Array
-    load: Array
-    node: Array
+    brief: Array
+    gap: Array  # the longest usual time without news
+    memory: Array
+    offered: Array
+    stderr: Array
+    queues: Array
+    culprit: Array
 
 
-def make_plan(layout: Layout, numbers: Numbers, settings: Settings, runner: Runner) -> Plan:
+def make_plan(engine: QueueingEngine, numbers: Numbers, settings: Settings, runner: Runner) -> Plan:
     """Plan every row."""
     xp = namespace(numbers)
-    valid = in_range(numbers)
-    means = xp.where(valid[:, None], numbers.rates[:, :1] / numbers.rates, 1)
-    # With memoryless preemption, the start is forgotten after a sum of these exponentials.
-    total, spread, slowest = means.sum(1), xp.sqrt((means**2).sum(1)), means.max(1)
+    valid = in_range(engine, numbers)
+    numbers = numbers._replace(rates=xp.where(valid[:, None], numbers.rates, 1))
+    # With memoryless preemption, the start is forgotten after a sum of the clocks' times.
+    total, spread, slowest = engine.time_scales(engine.means(numbers.rates))
+    work, idle = engine.work(numbers.rates), xp.zeros(numbers.loss.shape)
     found = _Pilot(
-        horizon=xp.maximum(total + 3 * spread, _PILOT_SHORTEST),
+        horizon=xp.maximum(total + 3 * spread, _PILOT_SHORTEST / xp.sqrt(work)),
         pending=valid,
         status=xp.where(valid, int(Status.OK), int(Status.INVALID)),
         advised=total + 6 * spread + 10 * slowest,
-        load=xp.zeros(numbers.loss.shape),
-        node=xp.zeros(valid.shape, int),
+        brief=total + 4 * spread + 5 * slowest,
+        gap=0 * total,
+        memory=slowest,
+        offered=idle,
+        stderr=idle,
+        queues=idle > 0,
+        culprit=xp.zeros(valid.shape, int),
     )
+
+    def window(advised: Array) -> Array:
+        if settings.updates is not None:
+            return xp.full(advised.shape, float(settings.updates))
+        return xp.ceil(xp.maximum(4 * advised, DEFAULT_UPDATES / work) / 100) * 100
+
+    def fits(length: Array) -> Array:
+        return length * work <= min(MAX_UPDATES, MAX_WORK / settings.paths)
+
     least = total + 3 * spread + 3 * slowest
-    if not layout.papers:
-        fits = _fits(settings, total, _window(settings, total, xp)) | (numbers.warmup is not None)
-        found = _run_pilots(layout, numbers, runner, found._replace(pending=valid & fits))
+    if not engine.papers:
+        possible = fits(total + window(total)) | (numbers.warmup is not None)
+        found = _run_pilots(engine, numbers, runner, found._replace(pending=valid & possible))
         least = found.advised / 2
 
-    warmup = found.advised if numbers.warmup is None else numbers.warmup * numbers.rates[:, 0]
-    window = _window(settings, found.advised, xp)
+    warmup = found.advised if numbers.warmup is None else numbers.warmup * engine.pace(numbers.rates)
+    plan = Plan(
+        found.status,
+        warmup,
+        (0 if engine.memoryless else 2) * found.gap,
+        window(found.advised),
+        found.advised,
+        found.brief,
+        found.memory,
+        0 * total,
+        total < 0,
+        Loads(found.offered, found.stderr, found.queues),
+        found.culprit,
+    )
+    plan = with_phases(engine, numbers.rates, plan)
     status = xp.where(warmup < least, int(Status.SHORT_WARMUP), int(Status.OK))
-    status = xp.where(_fits(settings, warmup, window), status, int(Status.TOO_LONG))
-    status = xp.where(found.status == int(Status.OK), status, found.status)
-    return Plan(status, warmup, window, found.advised, found.load, found.node)
+    status = xp.where(fits(warmup + 4 * plan.spread + plan.window), status, int(Status.TOO_LONG))
+    return plan._replace(status=xp.where(found.status == int(Status.OK), status, found.status))
 
 
-def in_range(numbers: Numbers) -> Array:
+def with_phases(engine: QueueingEngine, rates: Array, plan: Plan) -> Plan:
+    """Spread the windows over the slow phases of regular clocks, as far as is affordable."""
+    pairs = phases.pairs(engine, rates, plan.loads)
+    if pairs is None:
+        return plan
+    xp, harmonics = namespace(rates, plan), phases.harmonics(pairs, rates)
+    cost = engine.work(rates) * max(1, len(engine.entries) / 4) ** 0.5
+    spread = phases.spread(harmonics, xp.maximum(_WIDEST_SPREAD / cost, plan.window))
+    spread = xp.maximum(spread, plan.spread)
+    bias, drifting = phases.left_over(harmonics, spread, plan.window)
+    return plan._replace(spread=spread, bias=bias, drifting=drifting)
+
+
+def in_range(engine: QueueingEngine, numbers: Numbers) -> Array:
     """For each row: whether the kernel can take its numbers."""
-    speeds = numbers.rates / numbers.rates[:, :1]
-    valid = checks.is_positive(numbers.rates) & (speeds >= SLOWEST * 0.999) & (speeds <= FASTEST)
+    means = engine.means(numbers.rates)
+    valid = checks.is_positive(numbers.rates) & (means * SLOWEST <= 1.001) & (means * FASTEST >= 1)
     valid = valid.all(1) & is_loss(numbers.loss).all(1) & checks.is_time(numbers.thresholds).all(1)
     return valid if numbers.warmup is None else valid & checks.is_time(numbers.warmup)
 
 
-def _window(settings: Settings, advised: Array, xp: Array) -> Array:
-    if settings.updates is None:
-        return xp.maximum(xp.ceil(4 * advised / 1000) * 1000, DEFAULT_UPDATES)
-    return xp.full(advised.shape, float(settings.updates))
+def run_pilot(
+    engine: Engine, numbers: Numbers, runner: Runner, horizon: Array, runs: Array
+) -> tuple[dict[str, metrics.Pooled], Array]:
+    """The default metrics from ``horizon`` to twice that, and whether each row met a fault."""
+    xp = namespace(numbers, horizon, runs)
+    spare = runner.kernel.wanted.thresholds - numbers.thresholds.shape[1]
+    ages = xp.ones((len(horizon), len(engine.entries), spare))
+    timing = Timing(horizon, 0 * horizon, horizon, 0 * horizon)
+    totals = runner.totals(engine.job(numbers, timing, PILOT_SEED, runs, ages), range(PILOT_PATHS), 32)
+    flows = metrics.flows(totals.sums, PILOT_PATHS, horizon)
+    return metrics.pool(flows, Wanted()), totals.faults.sum((1, 2)) > 0
 
 
-def _fits(settings: Settings, warmup: Array, window: Array) -> Array:
-    return warmup + window <= min(MAX_UPDATES, MAX_WORK / settings.paths)
-
-
-def _run_pilots(layout: Layout, numbers: Numbers, runner: Runner, first: _Pilot) -> _Pilot:
-    """Lengthen each row's pilot until it shows the time scales of the line."""
-    xp = namespace(numbers)
-    longest = xp.maximum(8 * first.horizon, _PILOT_LONGEST)
-    second, third = tails.moments(layout, 2), tails.moments(layout, 3)
+def _run_pilots(engine: QueueingEngine, numbers: Numbers, runner: Runner, first: _Pilot) -> _Pilot:
+    """Lengthen each row's pilot until it shows the time scales of the system."""
+    xp, means = namespace(numbers), engine.means(numbers.rates)
+    longest = xp.maximum(8 * xp.maximum(first.horizon, first.memory), _PILOT_LONGEST)
+    second, third = (engine.each(lambda shape, k=k: float(shape.moment(k))) for k in (2, 3))
     # The mean time left of a stall that is under way, weighted by the age that it adds.
-    stall = np.divide(third, 3 * second, out=100 * second, where=np.isfinite(third))
-    stall = (np.where(tails.stalls(layout), stall, 0)[None] / numbers.rates).max(1)
-    stall = stall * numbers.rates[:, 0]
+    stall = np.divide(third, 3 * second, out=100 * np.minimum(second, 10), where=third < np.inf)
+    lasting = np.where(engine.ticking & (engine.ways == 1), stall, 0)[None] * means
+    # Where other ways lead round a slow clock, only its heavy tail can hold a place back.
+    lasting = xp.maximum(lasting, np.where(engine.ways < np.inf, stall - 1, 0)[None] * means).max(1)
 
     def attempt(pilot: _Pilot) -> _Pilot:
         horizon = pilot.horizon
-        job = numbers.job(horizon, horizon, _PILOT_SEED, pilot.pending)
-        totals = runner.totals(job, range(PILOT_PATHS), 32)
-        seen = metrics.pool(totals, PILOT_PATHS, horizon, variance=False)
+        seen, full = run_pilot(engine, numbers, runner, horizon, pilot.pending)
+        time = horizon[:, None] * PILOT_PATHS
         age, delay, flow = (seen[name].mean for name in ("age", "delay", "throughput"))
-        deliveries = flow * horizon[:, None] * PILOT_PATHS
-        flow_error = seen["throughput"].stderr + 1 / (horizon[:, None] * PILOT_PATHS)
-        load = queues.loads(layout, numbers.rates, numbers.loss, flow, flow_error)
+        loads = engine.loads(numbers, flow, seen["throughput"].stderr + 1 / time)
+        load, error = loads.offered * loads.queues, loads.stderr * loads.queues
 
-        last = horizon >= longest
-        troubled = load.overloaded | (last[:, None] & ~load.settles)
-        silent = last[:, None] & (deliveries < 16)
-        clear = (deliveries[:, -1] >= 4 * PILOT_PATHS) & (age[:, -1] <= horizon / 2)
-        done = last | troubled.any(1) | (clear & load.settles.all(1))
+        last, settles = horizon >= longest, load + 8 * error < 1
+        troubled = (load - 5 * error >= 1) | (last[:, None] & ~settles)
+        silent = last[:, None] & (flow * time < 16)
+        clear = (flow * time >= 4 * PILOT_PATHS).all(1) & (age.max(1) <= horizon / 2)
+        done = last | troubled.any(1) | (settles.all(1) & (clear | full))
 
-        gap = xp.maximum(xp.maximum(1 / flow, age - delay).max(1), stall)
-        advised = 2 * xp.maximum(age[:, -1], delay[:, -1] + gap) + 16 * gap
+        between = divide(1.0, flow)
+        gap = xp.maximum(xp.maximum(between, age - delay).max(1), lasting)
+        relaxing = _relaxation_times(engine, means, load, error)
+        settling = relaxing.sum(1) / 2 + 4 * xp.sqrt((relaxing**2).sum(1)) + 4 * relaxing.max(1)
+        oldest = xp.maximum(age.max(1), delay.max(1) + gap)
         status = xp.where(silent.any(1), int(Status.SILENT), int(Status.OK))
+        status = xp.where(full, int(Status.OVERFLOW), status)
         found = _Pilot(
             horizon=4 * horizon,
             pending=~done,
             status=xp.where(troubled.any(1), int(Status.UNSTABLE), status),
-            advised=advised + queues.settling_time(layout, numbers.rates, load),
-            load=load.mean,
-            node=xp.where(troubled.any(1), troubled.argmax(1), silent.argmax(1)),
+            advised=engine.crossings * oldest + 16 * gap + settling,
+            brief=engine.crossings * oldest + 5 * gap + settling,
+            gap=gap,
+            memory=xp.maximum(gap, relaxing.max(1)),
+            offered=loads.offered,
+            stderr=loads.stderr,
+            queues=loads.queues,
+            culprit=xp.where(troubled.any(1), troubled.argmax(1), silent.argmax(1)),
         )
         return _Pilot._make(
             xp.where(pilot.pending.reshape(-1, *[1] * (new.ndim - 1)), new, old)
             for new, old in zip(found, pilot, strict=True)
         )
 
-    return while_loop(lambda pilot: pilot.pending.any(), attempt, first, traced=is_traced(numbers))
+    traced = is_traced(numbers)
+    return while_loop(lambda pilot: pilot.pending.any(), attempt, first, traced=traced)
+
+
+def _relaxation_times(engine: QueueingEngine, means: Array, load: Array, error: Array) -> Array:
+    """(rows, servers): each queue's relaxation time in heavy traffic, or 0 where there is none."""
+    xp, senders = namespace(means, load), engine.senders
+    variance = engine.each(lambda shape: min(shape.moment(2) - 1, 1e3))  # of a draw
+    variance = np.where(engine.ways < np.inf, variance, 0)
+    inflow = np.maximum(running("maximum", variance)[senders - 1 : -1], engine.thinned)
+    slack = xp.maximum(1 - load - 2 * error, 1e-9)
+    times = 2 * (inflow + variance[senders:])[None] * means[:, senders:] / slack**2
+    return xp.where(load > 0, times, 0)

@@ -1,4 +1,4 @@
-"""Runs a kernel over many paths, a block at a time, and sums its totals into groups of paths.
+"""Runs a kernel over many paths, a block at a time, and folds the blocks' totals together.
 
 Memory depends on the block and the groups, never on the number of paths or their length.
 """
@@ -8,8 +8,8 @@ import concurrent.futures
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,132 +18,175 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from aoi_jax._jax import devices as hardware
-from aoi_jax._jax import random
-from aoi_jax._jax.tracing import Array, is_traced, namespace
+from aoi_jax._jax import random, sharding
+from aoi_jax._jax.tracing import Array, flatten, is_traced, loop, namespace, tree_map
+from aoi_jax.simulation.engine import Kernel
 
+T = TypeVar("T")
 Progress = Callable[[float], None]
 """Called now and then with the fraction of the work that is done."""
+Fold = Callable[[Any, Any, Array, Array], Any]
+"""Takes what is summed so far or None, a block's totals, and each lane's row and path.
+
+A spare lane has a row past the last one.
+"""
 
 _NARROWEST = 8
 
 
-class Kernel(Hashable, Protocol):
-    """Simulates a block of paths. A job has a ``seed``; a state has ``progress`` and ``totals``.
-
-    The last axis of those three, and of every field of a job, is the path.
-    """
-
-    @property
-    def bytes_per_path(self) -> int:
-        """The memory that one path needs, roughly."""
-
-    def start(self, job: Any) -> Any:
-        """The state at time zero."""
-
-    def advance(self, job: Any, state: Any, effort: Array) -> Any:
-        """Run until the paths end, or for about ``effort`` hops of each."""
-
-
 @dataclasses.dataclass(frozen=True)
 class Runner:
-    """A kernel with its devices and the width of its blocks."""
+    """A kernel with its shared arrays and its devices, for batches of about ``size`` paths."""
 
     kernel: Kernel
+    shared: Any
     devices: tuple[Any, ...]
-    width: int
+    size: int
 
-    @classmethod
-    def of(cls, kernel: Kernel, devices: tuple[Any, ...], paths: int) -> "Runner":
-        """Choose a width for about ``paths`` paths: a power of two, so that few get compiled."""
-        tuning = hardware.tuning(devices[0].platform)
-        share = -(-paths // (len(devices) * hardware.threads(devices)))
-        fits = max(1, tuning.memory // kernel.bytes_per_path)
-        width = max(_NARROWEST, 1 << (share - 1).bit_length())
-        return cls(kernel, devices, min(width, tuning.widest, 1 << fits.bit_length() - 1))
+    def width(self, platform: str, workers: int) -> int:
+        """The paths in a block: a power of two, so that few get compiled."""
+        tuning = hardware.tuning(platform)
+        fits = max(1, tuning.memory // self.kernel.on(platform).bytes_per_path)
+        share = 1 << (-(-self.size // workers) - 1).bit_length()
+        return min(max(share, _NARROWEST), tuning.widest, 1 << fits.bit_length() - 1)
 
-    def totals(
-        self, job: Any, paths: range, groups: int, progress: Progress | None = None
-    ) -> Array:
+    def totals(self, job: Any, paths: range, groups: int, progress: Progress | None = None) -> Any:
         """Run ``paths`` for each row: (rows, ..., groups), with path p in group p % groups."""
-        if is_traced(job):
-            return self._traced(jax.tree.map(jnp.asarray, job), paths, groups)
-        job = jax.tree.map(np.asarray, job)
-        rows, span = len(job.seed), self.width * len(self.devices)
-        sums: Array = None
-        position = 0
-        for block in self._blocks(job, paths, progress):
-            if sums is None:
-                sums = np.zeros((rows, *block.shape[:-1], groups))
-            first, stop = position, min(position + span, rows * len(paths))
-            while position < stop:
-                row, offset = divmod(position, len(paths))
-                group = paths[offset] % groups
-                size = min(stop - position, len(paths) - offset, groups - group)
-                part = block[..., position - first : position - first + size]
-                sums[row, ..., group : group + size] += part
-                position += size
-        return sums
+        add = functools.partial(_add_groups, len(job.seed), groups)
+        if is_traced(job, self.shared):
+            return self._traced(job, paths.start, len(paths), add, 1)
+        summed = None
+        for block in self._blocks(tree_map(np.asarray, job), paths.start, len(paths), progress):
+            summed = add(summed, *block)
+        return summed
 
-    def _traced(self, job: Any, paths: range, groups: int) -> Array:
-        rows = len(job.seed)
+    def fold(self, job: Any, count: Any, add: Fold, least: int, progress: Progress | None) -> Any:
+        """Run very many short paths of one row, and sum ``add`` of blocks at least ``least`` wide.
 
-        def add(index: Array, sums: Array) -> Array:
-            flat = index * self.width + jnp.arange(self.width)
-            block = _lanes(job, paths, flat)
-            state = self.kernel.advance(block, self.kernel.start(block), jnp.inf)
-            places = (flat // len(paths), (paths.start + flat % len(paths)) % groups)
-            return sums.at[places].add(jnp.moveaxis(state.totals, -1, 0), mode="drop")
+        A call from the host would cost more than such a block, so each call runs many. ``add`` is
+        a pytree, and is compiled with them.
+        """
+        if is_traced(job, self.shared, count):
+            return self._traced(job, 0, count, add, least)
+        platform, threads = self.devices[0].platform, hardware.threads(self.devices)
+        kernel, width = self.kernel.on(platform), max(self.width(platform, 1), least)
+        length = float((job.timing.warmup + job.timing.window)[0]) * len(job.thresholds) ** 0.5
+        share = width * max(1, int(hardware.tuning(platform).effort / 4 / width / max(length, 64)))
+        shares = [
+            (self.devices[index % len(self.devices)], first, min(share, int(count) - first))
+            for index, first in enumerate(range(0, int(count), share))
+        ]
+        own = [item for item in shares if item[0].process_index == jax.process_index()]
+        compiling = threading.Lock()
 
-        shape = jax.eval_shape(self.kernel.start, job).totals.shape[:-1]
-        blocks = -(-rows * len(paths) // self.width)
-        return jnp.moveaxis(
-            jax.lax.fori_loop(0, blocks, add, jnp.zeros((rows, groups, *shape))), 1, -1
-        )
+        def run(item: tuple[Any, int, int]) -> Any:
+            with jax.enable_x64(True):
+                given = jax.device_put((job, self.shared, item[1], item[2], add), item[0])
+                with compiling:
+                    leaves, tree = flatten(given)
+                    types = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in leaves)
+                    program = _compile_fold(kernel, width, platform, tree, types)
+                return tree_map(np.asarray, program(*given))
 
-    def _blocks(self, job: Any, paths: range, progress: Progress | None) -> Iterator[Array]:
-        """The totals of each block, in order, while later blocks run on other threads."""
-        count, lanes = len(self.devices), np.arange(len(self.devices) * self.width)
-        blocks = -(-len(job.seed) * len(paths) // len(lanes))
-        leaves, tree = jax.tree.flatten(job)
-        shapes = tuple(((count, *a.shape[:-1], self.width), a.dtype) for a in leaves)
-        with jax.enable_x64(True):
-            sharding, start, advance = _compile(self.kernel, self.devices, tree, shapes)
-        fetch: Any = np.asarray
+        summed = None
+        for index, found in enumerate(_in_order(run, own or [(jax.local_devices()[0], 0, 0)], threads * len(self.devices))):
+            summed = found if summed is None else tree_map(np.add, summed, found)
+            if progress:
+                progress(min(1, (index + 1) / max(len(own), 1)))
         if hardware.spans_hosts(self.devices):
-            fetch = functools.partial(multihost_utils.process_allgather, tiled=True)
+            with jax.enable_x64(True):
+                return tree_map(lambda part: part.sum(0), multihost_utils.process_allgather(summed))
+        return summed
+
+    def _traced(self, job: Any, first: int, count: Any, add: Fold, least: int) -> Any:
+        def run(platform: str) -> Any:
+            kernel, width = self.kernel.on(platform), max(self.width(platform, 1), least)
+            return _fold(kernel, width, tree_map(jnp.asarray, job), self.shared, first, count, add)
+
+        return jax.lax.platform_dependent(cpu=lambda: run("cpu"), default=lambda: run("gpu"))
+
+    def _blocks(
+        self, job: Any, first: int, count: int, progress: Progress | None
+    ) -> Iterator[tuple[Any, Array, Array]]:
+        """Each block's totals, rows and paths, in order, while later ones run on other threads."""
+        platform, threads = self.devices[0].platform, hardware.threads(self.devices)
+        kernel, width = self.kernel.on(platform), self.width(platform, len(self.devices) * threads)
+        span = width * len(self.devices)
+        stride = -(-count // width) * width if kernel.one_row else count
+        blocks = -(-len(job.seed) * stride // span)
+        shapes = jax.tree.map(lambda a: np.broadcast_to(a[..., :1], (*a.shape[:-1], span)), job)
+        leaves, tree = flatten((shapes, self.shared))
+        with sharding.outside_traces(), jax.enable_x64(True):
+            program = _compile(kernel, self.devices, tree, tuple(map(jax.typeof, leaves)))
+            shared = program.place(self.shared, False)
         stop = threading.Event()
         running: dict[int, float] = {}
 
-        def place(field: Array) -> Array:
-            split = np.moveaxis(field.reshape(*field.shape[:-1], count, self.width), -2, 0)
-            return jax.make_array_from_callback(split.shape, sharding, split.__getitem__)
-
-        def run(index: int) -> Array:
+        def run(index: int) -> tuple[Any, Array, Array]:
+            lanes, row, path = _lanes(job, first, count, stride, index * span + np.arange(span))
             with jax.enable_x64(True):  # the setting is per thread
-                block = jax.tree.map(place, _lanes(job, paths, index * len(lanes) + lanes))
-                state = start(block)
+                lanes = program.place(lanes, True)
+                state = program.start(lanes, shared)
                 while running.get(index, 0) < 1 and not stop.is_set():
-                    state = advance(block, state)
-                    running[index] = float(fetch(state.progress).min())
-                return np.concatenate(list(fetch(state.totals)), axis=-1)
+                    state = program.advance(lanes, shared, state)
+                    running[index] = float(program.fetch(state.progress).min())
+                sums = jax.tree.map(program.fetch, state.sums)
+            return kernel.totals(sums), row, path
 
-        threads = hardware.threads(self.devices)
-        pending: collections.deque[Any] = collections.deque()
-        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-            try:
-                for index in range(blocks):
-                    while len(pending) < min(2 * threads, blocks - index):
-                        pending.append(pool.submit(run, index + len(pending)))
-                    finished = False
-                    while not finished:
-                        finished = bool(concurrent.futures.wait([pending[0]], 0.1).done)
-                        if progress:
-                            progress((index + sum(running.copy().values())) / blocks)
-                    yield pending.popleft().result()
-                    del running[index]
-            finally:
+        def report() -> None:
+            if progress:
+                progress(min(1, (done + sum(running.copy().values())) / blocks))
+
+        done = 0
+        for block in _in_order(run, range(blocks), threads, report, stop):
+            yield block
+            del running[done]
+            done += 1
+
+
+def _in_order(
+    function: Callable[[Any], T],
+    items: Sequence[Any],
+    threads: int,
+    waiting: Callable[[], None] = lambda: None,
+    stop: threading.Event | None = None,
+) -> Iterator[T]:
+    """The results of ``function`` on threads, with few held at once. ``stop`` is set at the end."""
+    pending: collections.deque[Any] = collections.deque()
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        try:
+            for index in range(len(items)):
+                while len(pending) < min(2 * threads, len(items) - index):
+                    pending.append(pool.submit(function, items[index + len(pending)]))
+                finished = False
+                while not finished:
+                    finished = bool(concurrent.futures.wait([pending[0]], 0.1).done)
+                    waiting()
+                yield pending.popleft().result()
+        finally:
+            if stop:
                 stop.set()
-                pool.shutdown(cancel_futures=True)
+            pool.shutdown(cancel_futures=True)
+
+
+def _fold(kernel: Kernel, width: int, job: Any, shared: Any, first: Any, count: Any, add: Fold) -> Any:
+    """Under a trace: run ``count`` paths from ``first`` for each row, a block at a time."""
+    stride = -(-count // width) * width if kernel.one_row else count
+
+    def step(index: Any, summed: Any) -> Any:
+        flat = index * width + jnp.arange(width)
+        lanes, row, path = _lanes(job, first, count, jnp.maximum(stride, 1), flat)
+        return add(summed, _whole(kernel, lanes, shared), row, path)
+
+    shapes = jax.eval_shape(lambda: step(0, None))
+    zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    return loop(0, -(-len(job.seed) * stride // width), step, zeros)
+
+
+@functools.lru_cache(maxsize=32)
+def _compile_fold(kernel: Kernel, width: int, platform: str, tree: Any, types: Any) -> Any:
+    lowered = jax.jit(functools.partial(_fold, kernel, width)).lower(*tree.unflatten(types))
+    return lowered.compile(hardware.compiler_options(platform, getattr(kernel, "reduces", False)))
 
 
 def part(progress: Progress | None, index: int, parts: int) -> Progress | None:
@@ -151,31 +194,97 @@ def part(progress: Progress | None, index: int, parts: int) -> Progress | None:
     return None if progress is None else lambda done: progress((index + done) / parts)
 
 
-def _lanes(job: Any, paths: range, flat: Array) -> Any:
-    """The job of a block, from positions among all rows' paths. Spare lanes repeat the last row."""
-    row = namespace(flat).minimum(flat // len(paths), len(job.seed) - 1)
-    block = jax.tree.map(lambda field: field[..., row], job)
-    return block._replace(seed=random.splitmix64(block.seed, paths.start + flat % len(paths) + 1))
+def _lanes(job: T, first: int, count: Any, stride: Any, flat: Array) -> tuple[T, Array, Array]:
+    """The job of a block, from positions among all rows' paths. Spare lanes repeat a row."""
+    xp, rows = namespace(flat, job), len(cast(Any, job).seed)
+    row, path = flat // stride, first + flat % stride
+    block: Any = jax.tree.map(lambda field: field[..., xp.minimum(row, rows - 1)], job)
+    block = block._replace(seed=random.splitmix64(block.seed, path + 1))
+    return block, xp.where(flat % stride < count, row, rows), path
+
+
+def _add_groups(rows: int, groups: int, summed: Any, block: Any, row: Array, path: Array) -> Any:
+    xp = namespace(block, row)
+    if summed is None:
+        summed = jax.tree.map(lambda part: xp.zeros((rows, *part.shape[:-1], groups)), block)
+    group = path % groups
+    if is_traced(block, row):
+        return jax.tree.map(
+            lambda sums, part: sums.at[row, ..., group].add(jnp.moveaxis(part, -1, 0), mode="drop"),
+            summed,
+            block,
+        )
+    # Lanes come in runs of neighbouring groups, and a slice is far quicker to add than a scatter.
+    breaks = np.flatnonzero((np.diff(group) != 1) | (np.diff(row) != 0)) + 1
+    for start, stop in zip([0, *breaks], [*breaks, len(row)], strict=True):
+        if row[start] < rows:
+            for sums, part in zip(jax.tree.leaves(summed), jax.tree.leaves(block), strict=True):
+                sums[row[start], ..., group[start] : group[stop - 1] + 1] += part[..., start:stop]
+    return summed
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _whole(kernel: Kernel, job: Any, shared: Any) -> Any:
+    return kernel.totals(kernel.advance(job, shared, kernel.start(job, shared), jnp.inf).sums)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A compiled kernel, and how arrays get to its devices and back."""
+
+    start: Callable[..., Any]
+    advance: Callable[..., Any]
+    place: Callable[[Any, bool], Any]  # a tree, and whether its last axis is the path
+    fetch: Callable[[Any], Any]
 
 
 @functools.lru_cache(maxsize=128)
-def _compile(kernel: Kernel, devices: tuple[Any, ...], tree: Any, shapes: Any) -> Any:
-    """The kernel's two functions, each over a leading axis with one entry a device."""
+def _compile(kernel: Kernel, devices: tuple[Any, ...], tree: Any, types: Any) -> _Program:
+    """The kernel's two functions. Each device takes its part of the last axis."""
     tuning = hardware.tuning(devices[0].platform)
-    mesh, spec = Mesh(np.array(devices), ("devices",)), PartitionSpec("devices")
-    sharding = NamedSharding(mesh, spec)
+    mesh = Mesh(np.array(devices), ("paths",))
+    job, shared = tree.unflatten([jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
+    effort = tuning.effort * len(devices) / job.seed.shape[-1]
 
-    def sharded(function: Callable[..., Any], **options: Any) -> Any:
-        def local(*args: Any) -> Any:
-            result = function(*jax.tree.map(lambda a: a[0], args))
-            return jax.tree.map(lambda a: a[None], result)
+    def spec(leaf: Any, by_path: bool = True) -> PartitionSpec:
+        return PartitionSpec(*[None] * (leaf.ndim - 1), "paths") if by_path else PartitionSpec()
 
-        mapped = jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-        return jax.jit(mapped, in_shardings=sharding, out_shardings=sharding, **options)
+    def placing(leaf: Any, by_path: bool) -> Any:
+        if len(devices) == 1:
+            return jax.sharding.SingleDeviceSharding(devices[0])
+        return NamedSharding(mesh, spec(leaf, by_path))
 
-    job = tree.unflatten([jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes])
-    effort = tuning.effort / job.seed.shape[-1]
-    start = sharded(kernel.start).lower(job)
-    advance = sharded(functools.partial(kernel.advance, effort=effort), donate_argnums=1)
-    lowered = advance.lower(job, start.out_info)
-    return sharding, start.compile(), lowered.compile(tuning.compiler_options)
+    def place(arrays: Any, by_path: bool) -> Any:
+        if len(devices) == 1:  # a call moves host arrays for less than a separate step would
+            return arrays if by_path else jax.device_put(arrays, devices[0])
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(a.shape, placing(a, by_path), a.__getitem__),
+            jax.tree.map(np.asarray, arrays),
+        )
+
+    def typed(shapes: Any, by_path: bool) -> Any:
+        return jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=placing(a, by_path)), shapes
+        )
+
+    start: Any = kernel.start
+    advance: Any = functools.partial(kernel.advance, effort=effort)
+    if len(devices) > 1:
+        lanes = jax.tree.map(spec, job)
+        states = jax.tree.map(spec, jax.eval_shape(start, job, shared))
+        mapped = functools.partial(jax.shard_map, mesh=mesh, out_specs=states, check_vma=False)
+        start = mapped(start, in_specs=(lanes, PartitionSpec()))
+        advance = mapped(advance, in_specs=(lanes, PartitionSpec(), states))
+    arguments = (typed(job, True), typed(shared, False))
+    started = jax.jit(start).lower(*arguments)
+    state = typed(started.out_info, True)
+    placed = jax.tree.map(lambda a: a.sharding, state)
+    lowered = jax.jit(advance, donate_argnums=2, out_shardings=placed).lower(*arguments, state)
+    options = hardware.compiler_options(devices[0].platform, getattr(kernel, "reduces", False))
+    fetch: Any = np.asarray
+    if hardware.spans_hosts(devices):
+
+        def fetch(array: Any) -> Any:
+            return multihost_utils.process_allgather(array, tiled=True)
+
+    return _Program(started.compile(), lowered.compile(options), place, fetch)

@@ -1,204 +1,146 @@
-"""``simulate``: estimates of a line's metrics from many sample paths."""
+"""``simulate``: estimates of a system's steady-state metrics from many sample paths."""
 
-import dataclasses
+import functools
+import pkgutil
 from typing import Any
 
-import jax
-import numpy as np
-
-from aoi_jax._jax import devices
 from aoi_jax._jax.derivatives import with_derivative, without_derivative
 from aoi_jax._jax.float64 import sealed
-from aoi_jax._jax.tracing import Array, is_traced
-from aoi_jax.gradients.rule import ONLY_RATES, SECOND_ORDER, Inputs, Rule
-from aoi_jax.model import checks, text
-from aoi_jax.model.estimate import Estimate
-from aoi_jax.model.line import Line, checked
-from aoi_jax.model.status import Status
-from aoi_jax.simulation import metrics, outcome, report, tails
-from aoi_jax.simulation.batch import DEFAULT_MAX_PATHS, Numbers, Settings, first_seed
-from aoi_jax.simulation.plan import Plan, make_plan
+from aoi_jax._jax.tracing import is_traced
+from aoi_jax.model import checks
+from aoi_jax.model.line import Line
+from aoi_jax.model.network import Network
+from aoi_jax.model.system import checked
+from aoi_jax.simulation import report
+from aoi_jax.simulation.engine import Numbers
+from aoi_jax.simulation.outcome import Outcome
+from aoi_jax.simulation.plan import Plan
+from aoi_jax.simulation.problem import Inputs, Problem, numbers_of
+from aoi_jax.simulation.result import Simulation, from_outcome
 from aoi_jax.simulation.runner import Progress
-from aoi_jax.simulation.tandem.layout import Layout
+from aoi_jax.simulation.settings import DEFAULT_MAX_PATHS, Settings
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Simulation:
-    """The result of ``simulate``. Each metric has one entry a node; the last is the monitor's.
-
-    Attributes:
-        age: The age at the node's output, averaged over time.
-        peak_age: The age just before a delivery, averaged over deliveries.
-        throughput: Updates that leave the node per unit time.
-        delay: Their mean time since generation.
-        age_variance: The variance of the age over time, or None if it was not asked for.
-        violation: P(age > threshold), of shape (nodes, thresholds), or None without thresholds.
-        thresholds: The thresholds.
-        line: The line.
-        updates: The length of the window on each path, in mean interarrival times.
-        warmup: The time discarded before it.
-        status: A ``Status``; under a trace, its number.
-        paths: The number of paths.
-        rtol_reached: Whether ``rtol`` was met, or None if there was none.
-        devices: The names of the devices used. Empty under a trace, where the caller chooses.
-    """
-
-    age: Estimate
-    peak_age: Estimate
-    throughput: Estimate
-    delay: Estimate
-    age_variance: Estimate | None
-    violation: Estimate | None
-    thresholds: Array
-    line: Line
-    updates: Array
-    warmup: Array
-    status: Array
-    paths: int = dataclasses.field(metadata={"static": True})
-    rtol_reached: bool | None = dataclasses.field(metadata={"static": True})
-    devices: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-
-    def __str__(self) -> str:
-        if is_traced(self) or np.ndim(self.age.mean) != 1:
-            return repr(self)
-        shown = columns(self)
-        table = text.table(
-            ["node", *shown],
-            self.line.nodes,
-            lambda node: [str(node + 1), *(str(column[node]) for column in shown.values())],
-        )
-        return f"{table}\n{caption(self)}"
+SECOND_ORDER = (
+    "Simulated metrics have first derivatives only. For higher ones, use aoi_jax.exact or "
+    "aoi_jax.shs, or take differences of sensitivity()."
+)
+ONLY_RATES = (
+    "Simulated metrics have derivatives by the arrival and service rates only. Keep loss, "
+    "thresholds and warmup constant (jax.lax.stop_gradient), or use aoi_jax.exact or aoi_jax.shs."
+)
 
 
 def simulate(
-    line: Line,
+    line: Line | Network,
     key: Any = 0,
     *,
     paths: int | None = None,
     updates: int | None = None,
     warmup: Any = None,
     thresholds: Any = None,
+    quantiles: Any = None,
     variance: bool = False,
+    versions: bool = False,
+    controls: bool = True,
     rtol: float | None = None,
     max_paths: int = DEFAULT_MAX_PATHS,
+    engine: str = "auto",
+    room: int | None = None,
     device: Any = None,
     progress: Progress | None = None,
 ) -> Simulation:
-    """Estimate the steady-state metrics at every node of a line.
+    """Estimate the steady-state metrics at every node of a line, or every place of a network.
 
     It works under ``jit`` and ``vmap``, where a failure gives NaN and a ``status``. The means
     have derivatives by the rates.
 
     Args:
-        line: The line.
+        line: The line or the network.
         key: A JAX key or an int seed.
         paths: Independent sample paths; 1024 by default. With ``rtol``, the number to start with.
-        updates: The window of each path is ``updates / arrival_rate`` long. By default it is
-            10,000 updates or four warm-ups, whichever is longer.
-        warmup: The time to discard first. By default it is chosen from the line.
+        updates: The window of each path is ``updates`` over the sources' total rate. By default
+            it is 10,000 updates (fewer on a large network) or four warm-ups, whichever is longer.
+        warmup: The time to discard first. By default it is chosen from the system.
         thresholds: Ages whose chance of being exceeded is wanted.
+        quantiles: Levels between 0 and 1 at which the quantiles of the age are wanted.
         variance: Whether to estimate the variance of the age.
-        rtol: Add paths until the 95% interval of each default metric, at every node, reaches no
+        versions: Whether to estimate the version age.
+        controls: Whether to cut the variance with control variates, which takes 32 paths or more.
+        rtol: Add paths until the 95% interval of each default metric, everywhere, reaches no
             further from its mean than this fraction of it.
         max_paths: The cap on those paths.
+        engine: ``"events"`` runs even a line on the event engine, as a check.
+        room: The updates that a queue or pure delay of a network can hold at first. It grows when
+            it must, except under a trace.
         device: ``"cpu"``, ``"gpu"`` or JAX devices. By default, all devices that JAX sees.
         progress: Called now and then with the fraction done.
 
     Raises:
-        ValueError: For bad input, and for a line without a finite steady state.
+        ValueError: For bad input, and for a system without a finite steady state.
 
     >>> run = simulate(Line(1.0, [1.0, 0.5, 0.25]), key=0)
     >>> run.age.mean.round(1)
     array([2., 4., 8.])
     """
-    line = checked(line)
-    settings = Settings.of(paths, updates, variance, rtol, max_paths, device)
-    numbers = Numbers.of(line, thresholds, warmup)
-    constants = (without_derivative(field, ONLY_RATES) for field in numbers[1:])
-    inputs = Inputs(Numbers(numbers.rates, *constants), checks.seed_words(key))
-    traced = is_traced(inputs)
-    if traced and (rtol is not None or device is not None):
+    # Check.
+    system = checked(line)
+    settings = Settings.of(
+        paths,
+        updates,
+        variance=variance,
+        rtol=rtol,
+        max_paths=max_paths,
+        device=device,
+        controls=controls,
+        versions=versions,
+        quantiles=quantiles,
+    )
+    problem, numbers = Problem.of(system, settings, engine, room), numbers_of(system, thresholds, warmup)
+    inputs = Inputs(by_rates_only(numbers), checks.seed_words(key))
+    require_concrete(inputs, rtol, device)
+
+    # Plan. A concrete system is planned at once, so that its faults raise even if the key is traced.
+    def planned(problem: Problem) -> Plan | None:
+        return None if is_traced(numbers) else sealed(problem.plan, numbers, refusal=SECOND_ORDER)
+
+    problem, plan = problem.with_room(planned, lambda plan: plan and plan.status)
+    if plan is not None:
+        account = report.Report(system, problem.engine, numbers, plan)
+        account.require(plan.status[0])
+        checks.warn(account.plan_cautions(), depth=1)
+
+    # Run.
+    def run(problem: Problem) -> Outcome:
+        def value(inputs: Inputs) -> Outcome:
+            return problem.batch(inputs, plan).run(progress)
+
+        halves = (functools.partial(_rule, name, problem) for name in ("forward", "reverse"))
+        return with_derivative(lambda given: sealed(value, given, refusal=SECOND_ORDER), *halves, inputs)  # type: ignore[call-arg]
+
+    problem, outcome = problem.with_room(run, lambda outcome: outcome.status)
+
+    # Summarise.
+    if not is_traced(inputs):
+        account.require(outcome.status[0])
+        checks.warn(account.run_cautions(settings, outcome), depth=1)
+    return from_outcome(system, problem, numbers, outcome)
+
+
+def by_rates_only(numbers: Numbers, refusal: str = ONLY_RATES) -> Numbers:
+    """The numbers, with every derivative refused but those by the rates."""
+    loss, thresholds, warmup = without_derivative(numbers[1:], refusal)
+    return Numbers(numbers.rates, loss, thresholds, warmup)
+
+
+def require_concrete(inputs: Any, rtol: Any, device: Any) -> None:
+    """Refuse the options that need a loop on the host, under a trace."""
+    if is_traced(inputs) and (rtol is not None or device is not None):
         raise ValueError(
             "rtol and device cannot be used under jit, vmap or grad, where sizes are fixed and "
             "the caller places the work. Pass paths instead, or call simulate outside them."
         )
-    layout = Layout.of(line)
-    tails.require_means(layout, settings.variance)
-    runner = settings.runner(layout, numbers)
-
-    def planned(numbers: Numbers) -> Plan:
-        return make_plan(layout, numbers, settings, runner)
-
-    # A concrete line is planned at once, so that its faults are raised even if the key is traced.
-    plan = None if is_traced(numbers) else sealed(planned, numbers, refusal=SECOND_ORDER)
-    if plan is not None:
-        error = report.failure(numbers, plan, plan.status[0])
-        report.announce(error, report.plan_cautions(numbers, plan), depth=1)
-
-    def run(inputs: Inputs) -> outcome.Outcome:
-        chosen = planned(inputs.numbers) if plan is None else plan
-        seed = first_seed(inputs.words)
-        return outcome.run(layout, inputs.numbers, settings, runner, chosen, seed, progress)
-
-    rule = Rule(Layout.of(line, coupled=True), settings)
-    result = with_derivative(
-        lambda inputs: sealed(run, inputs, refusal=SECOND_ORDER), rule.forward, rule.reverse, inputs
-    )
-    if plan is not None and not traced:
-        error = report.failure(numbers, plan, result.status[0])
-        report.announce(error, report.run_cautions(layout, settings, result), depth=1)
-    return from_outcome(line, layout, numbers, settings, result)
 
 
-def from_outcome(
-    line: Line,
-    layout: Layout,
-    numbers: Numbers,
-    settings: Settings,
-    result: outcome.Outcome,
-    row: int = 0,
-) -> Simulation:
-    """One row of a batch, as users see it."""
-    traced = is_traced(result)
-    paths = settings.paths if traced else int(result.paths[row])
-    dof = outcome.groups_for(layout, numbers, settings, paths) - 1
-    estimates: dict[str, Any] = dict.fromkeys(metrics.DIMENSION) | {
-        name: Estimate(mean[row], result.stderrs[name][row], dof)
-        for name, mean in result.means.items()
-    }
-    updates, status = result.updates[row], result.status[row]
-    if not traced:
-        updates, status = int(updates) if np.isfinite(updates) else 0, Status(int(status))
-    rtol = settings.rtol
-    return Simulation(
-        **estimates,
-        thresholds=numbers.thresholds[row],
-        line=line,
-        updates=updates,
-        warmup=result.warmup[row],
-        status=status,
-        paths=paths,
-        rtol_reached=None if rtol is None else bool(result.precision[row] <= rtol),
-        devices=() if traced else devices.names(settings.devices),
-    )
-
-
-def columns(run: Simulation) -> dict[str, Estimate]:
-    """The estimates of a concrete run by their headings, each with one entry a node."""
-    shown = {name.replace("_", " "): getattr(run, name) for name in metrics.DEFAULT}
-    if run.age_variance is not None:
-        shown["age variance"] = run.age_variance
-    if run.violation is not None:
-        for index, threshold in enumerate(run.thresholds):
-            shown[f"P(age > {threshold:.10g})"] = run.violation[:, index]
-    return shown
-
-
-def caption(run: Any) -> str:
-    """How a concrete run was made."""
-    where = f", on {', '.join(run.devices)}" if run.devices else ""
-    return (
-        f"mean ± standard error; {run.paths:,} paths of {int(run.updates):,} updates "
-        f"after a warm-up of {run.warmup:.4g}{where}"
-    )
+def _rule(half: str, problem: Problem, inputs: Inputs, given: Any) -> Any:
+    """The gradients are built on this layer, so JAX's call for a derivative goes up by name."""
+    return pkgutil.resolve_name(f"aoi_jax.gradients.rule:{half}")(problem, inputs, given)

@@ -1,8 +1,9 @@
-"""The simulation kernel: blocks of updates cross the line in stages, a tile of slots at a time.
+"""The tandem kernel: blocks of updates cross the line in stages, a tile of slots at a time.
 
-Time is in units of the mean interarrival time, from an origin that moves with each block. Between
-stages the empty slots are squeezed out, so the work follows the updates that survive. The slot in
-which a node decides on an update depends on that path alone, so clocks can be drawn by slot.
+Time is counted from an origin that moves with each block. Between stages the empty slots are
+squeezed out, so the work follows the updates that survive. The slot in which a node decides on an
+update depends on that path alone, so clocks can be drawn by slot. An accelerator has lanes to spare
+and pays for each launch, so its form has one stage, and a whole block for a tile.
 """
 
 import dataclasses
@@ -11,12 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from aoi_jax._jax import random
-from aoi_jax._jax.tracing import IN_BOUNDS, Array
-from aoi_jax.simulation.tandem import layout as clocks
-from aoi_jax.simulation.tandem import node, totals
-from aoi_jax.simulation.tandem.layout import Layout
+from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, set_row, tree_map
+from aoi_jax.simulation import clocks
+from aoi_jax.simulation.engine import Job
+from aoi_jax.simulation.tandem import hops, node, teeth
+from aoi_jax.simulation.tandem.hops import TILE, Form, Shared
 from aoi_jax.simulation.tandem.stream import (
     NEVER,
     SERIAL,
@@ -24,35 +26,24 @@ from aoi_jax.simulation.tandem.stream import (
     Stream,
     is_end,
     mask,
-    row,
-    set_row,
+    running_sum,
     start_markers,
+    where_set,
 )
+from aoi_jax.simulation.totals import Totals, Wanted
 
-_TILE = 32  # slots; a power of two
 _FIRST_STAGES = (3, 10, 28)  # the nodes before which a stream is squeezed
 _LONGEST_STAGE = 64  # nodes; the end marker needs one more slot for each
 _SHORT_BLOCK, _LONG_BLOCK = 128, 4096  # slots, for a line of one stage and of several
-
-
-class Job(NamedTuple):
-    """The numbers of a run. The last axis is the row of a batch, or in a kernel the path."""
-
-    means: Array  # (nodes, ·): mean service times
-    loss: Array  # (nodes, ·)
-    thresholds: Array  # (thresholds, ·)
-    warmup: Array
-    window: Array
-    tolerance: Array  # of ties
-    seed: Array  # uint64
+_WIDE_BLOCK, _BRIEF_BLOCK = 1024, 512
 
 
 class State(NamedTuple):
-    """A block of paths between two calls."""
+    """A block of paths between two calls. Every last axis is the path."""
 
-    progress: Array  # (paths,): 1 when every node has reached the end of the window
-    totals: Array  # (nodes, rows, paths), float64
-    origin: Array  # (paths,), float64: the time that stamps are counted from
+    progress: Array  # 1 when every node has reached the end of the window
+    sums: Array  # (1 + nodes, totals and then scores, paths), float64; the source comes first
+    origin: Array  # float64: the time that stamps are counted from
     generated: Array  # slots so far
     source: Array  # (fields, paths): the last update generated
     nodes: node.NodeState  # with the node as a first axis
@@ -61,11 +52,13 @@ class State(NamedTuple):
 class _Run(NamedTuple):
     """What stays fixed through a block."""
 
-    job: Job
+    job: Any
+    shared: Shared
     seeds: Array  # (nodes + 1, paths)
-    opens: Array  # the window, from the origin
-    closes: Array
     generated: Array  # slots before this block
+    scored: Array  # from the origin: the stamps that the scores start at, and the window
+    opens: Array
+    closes: Array
 
 
 class _Block(NamedTuple):
@@ -78,38 +71,41 @@ class _Block(NamedTuple):
     final: Array  # and its last one
     source: Array
     nodes: node.NodeState
-    totals: Array
+    sums: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class LineKernel:
-    """Simulates a block of paths of one layout."""
+    """Simulates a block of paths of one line."""
 
-    layout: Layout
-    variance: bool = False
-    thresholds: int = 0
+    form: Form
+    nodes: int
+    wanted: Wanted
+    with_source: bool = False
+    one_row = False
+
+    def on(self, platform: str) -> "LineKernel":
+        """The form that suits a JAX platform."""
+        return dataclasses.replace(self, form=self.form._replace(wide=platform != "cpu"))
 
     @property
     def bytes_per_path(self) -> int:
         """The memory that one path needs, roughly."""
-        slot = np.dtype(self.layout.dtype).itemsize * (SERIAL + self.layout.coupled)
-        return 8 * self.layout.nodes * (8 + self._rows) + slot * self._capacity
+        slot = np.dtype(self.form.dtype).itemsize * (SERIAL + self.form.coupled)
+        copies = 8 + self.wanted.thresholds if self.form.wide else 1
+        return 8 * self.nodes * (8 + self.wanted.rows) + slot * self._capacity * copies
 
     @property
     def stamp_spacing(self) -> float:
         """The spacing of floating-point numbers among the latest stamps of a block."""
-        return float(np.finfo(self.layout.dtype).eps) * self._capacity / 2
+        return float(np.finfo(self.form.dtype).eps) * self._capacity / 2
 
     @property
-    def _rows(self) -> int:
-        return totals.rows(self.variance, self.thresholds)
-
-    @property
-    def _stages(self) -> Array:
+    def _stages(self) -> Host:
         """The first node of each stage, then the number of nodes."""
-        later = range(_FIRST_STAGES[-1] + _LONGEST_STAGE // 2, self.layout.nodes, _LONGEST_STAGE)
-        inner = [first for first in (*_FIRST_STAGES, *later) if first < self.layout.nodes - 3]
-        return np.array([0, *inner, self.layout.nodes], np.int32)
+        later = range(_FIRST_STAGES[-1] + _LONGEST_STAGE // 2, self.nodes, _LONGEST_STAGE)
+        inner = [first for first in (*_FIRST_STAGES, *later) if first < self.nodes - 3]
+        return np.array([0, *inner * (not self.form.wide), self.nodes], np.int32)
 
     @property
     def _squeezes(self) -> bool:
@@ -118,65 +114,82 @@ class LineKernel:
     @property
     def _capacity(self) -> int:
         """Slots in a block. A long block evens out the paths' numbers of survivors."""
-        return _LONG_BLOCK if self._squeezes else _SHORT_BLOCK
+        if self.form.wide or not self._squeezes:
+            return self._tile if self.form.wide else _SHORT_BLOCK
+        return _BRIEF_BLOCK if self._brief else _LONG_BLOCK
 
-    def start(self, job: Job) -> State:
+    @property
+    def _tile(self) -> int:
+        return TILE if not self.form.wide else _SHORT_BLOCK if self._brief else _WIDE_BLOCK
+
+    @property
+    def _brief(self) -> bool:
+        """Whether it serves score gradients, whose paths are short."""
+        return self.wanted.scores == 2
+
+    def start(self, job: Job, shared: Shared) -> State:
         """The state at time zero."""
-        paths, nodes = len(job.seed), self.layout.nodes
+        paths = len(job.seed)
         return State(
             progress=jnp.zeros(paths),
-            totals=jnp.zeros((nodes, self._rows, paths)),
+            sums=jnp.zeros((1 + self.nodes, self.wanted.rows + self.wanted.scores, paths)),
             origin=jnp.zeros(paths),
-            generated=jnp.int64(0),
+            generated=jnp.zeros(paths, jnp.int64),
             source=self._markers((), paths),
-            nodes=node.idle(self._markers((nodes,), paths)),
+            nodes=node.idle(self._markers((self.nodes,), paths)),
         )
 
-    def advance(self, job: Job, state: State, effort: Array) -> State:
+    def totals(self, sums: Array) -> Totals:
+        """What a finished block has summed."""
+        rows = self.wanted.rows
+        entries = np.append(np.arange(self.nodes) + 1, np.zeros(int(self.with_source), int))
+        return Totals(sums[entries, :rows], sums[:, rows:], 0 * sums[:1, 0])
+
+    def advance(self, job: Job, shared: Shared, state: State, effort: Any) -> State:
         """Run until the paths end, or for about ``effort`` hops of each."""
-        dtype, paths = self.layout.dtype, len(job.seed)
-        seeds = clocks.stream_seeds(job.seed, self.layout.nodes)
-        opens = job.warmup
-        if self.layout.ties and not self.layout.arrivals.continuous:
-            # Such a line may cycle. A random phase keeps the window's edges from biasing it.
-            opens += job.window * random.uniform(job.seed, 0)
-        closes = opens + job.window
+        dtype, paths = self.form.dtype, len(job.seed)
+        seeds, edges = hops.stream_seeds(job.seed, self.nodes), job.edges()
         job = job._replace(**{name: getattr(job, name).astype(dtype) for name in Job._fields[:3]})
-        stop = state.generated + effort / self.layout.nodes**0.5
+        stop = state.generated[0] + effort / self.nodes**0.5
 
         def unfinished(carry: tuple[State, Array]) -> Array:
-            return (carry[0].generated < stop) & jnp.any(carry[0].progress < 1)
+            return (carry[0].generated[0] < stop) & jnp.any(carry[0].progress < 1)
 
         def block(carry: tuple[State, Array]) -> tuple[State, Array]:
             state, buffer = carry
-            edges = ((edge - state.origin).astype(dtype) for edge in (opens, closes))
-            state, buffer = self._block(_Run(job, seeds, *edges, state.generated), state, buffer)  # type: ignore[call-arg]
+            scored, opens, closes = ((edge - state.origin).astype(dtype) for edge in edges)
+            run = _Run(job, shared, seeds, state.generated[0], scored, opens, closes)
+            state, buffer = self._block(run, state, buffer)
             ended = is_end(state.nodes.departed[-1, STAMP])
-            progress = jnp.where(ended, 1, jnp.minimum(state.origin / (closes + 1), 0.999))
+            progress = jnp.where(ended, 1, jnp.minimum(state.origin / (edges[2] + 1), 0.999))
             return state._replace(progress=progress), buffer
 
         buffer = self._markers((1 + self._capacity * self._squeezes,), paths)
         return jax.lax.while_loop(unfinished, block, (state, buffer))[0]
 
     def _markers(self, shape: tuple[int, ...], paths: int) -> Array:
-        return start_markers(shape, paths, self.layout.dtype, serial=self.layout.coupled)
+        return start_markers(shape, paths, self.form.dtype, serial=self.form.coupled)
 
     def _block(self, run: _Run, state: State, buffer: Array) -> tuple[State, Array]:
         """Pass a block of updates through every stage, and move the origin."""
         stages = jnp.asarray(self._stages)
         last = jnp.full(len(run.opens), self._capacity, jnp.int32)
         source = state.source
-        block = jax.lax.fori_loop(
-            0,
-            len(stages) - 1,
-            lambda index, block: self._stage(run, block, stages[index], stages[index + 1]),
-            _Block(buffer, last, source, source, source, state.nodes, state.totals),
-        )
+        block = _Block(buffer, last, source, source, source, state.nodes, state.sums)
+        if self._squeezes:
+            block = loop(
+                0,
+                len(stages) - 1,
+                lambda index, block: self._stage(run, block, stages[index], stages[index + 1]),
+                block,
+            )
+        else:
+            block = self._stage(run, block, np.int32(0), np.int32(self.nodes))
         stamp = block.source[STAMP]
         shift = jnp.where(is_end(stamp), 0, jnp.floor(stamp))  # whole, so exact
         moved = jnp.zeros_like(block.source).at[STAMP].set(shift)
         state = state._replace(
-            totals=block.totals,
+            sums=block.sums,
             origin=state.origin + shift,
             generated=state.generated + self._capacity,
             source=block.source - moved,
@@ -184,7 +197,7 @@ class LineKernel:
         )
         return state, block.squeezed
 
-    def _stage(self, run: _Run, block: _Block, first: Array, stop: Array) -> _Block:
+    def _stage(self, run: _Run, block: _Block, first: Any, stop: Any) -> _Block:
         """Pass a block through the nodes ``first`` up to ``stop``, and squeeze what leaves."""
         paths, used = jnp.arange(len(block.last), dtype=jnp.int32), block.last
         final, ends = block.final, is_end(block.final[STAMP]) & (first > 0)
@@ -194,57 +207,69 @@ class LineKernel:
             ended = is_end(row(out.nodes.departed, stop - 1)[STAMP])
             return (offset < self._capacity) & jnp.any(((offset < used) | ends) & ~ended)
 
-        def read(offset: Array, before: Array, squeezed: Array) -> Stream:
-            new = offset + jnp.arange(_TILE, dtype=jnp.int32)[:, None] < used[None]
+        def read(offset: Array, before: Array, squeezed: Array, own: Array) -> tuple[Stream, Array]:
+            new = offset + jnp.arange(TILE, dtype=jnp.int32)[:, None] < used[None]
             tile = jax.lax.dynamic_slice_in_dim(
-                squeezed, offset + 1, _TILE, allow_negative_indices=False
+                squeezed, offset + 1, TILE, allow_negative_indices=False
             )
             slots = jnp.concatenate([before[None], jnp.where(new[:, None], tile, final[None])])
-            return Stream(slots, mask(new, slots.dtype))
+            return Stream(slots, mask(new, slots.dtype)), own
 
         def tile(carry: tuple[Array, Array, _Block]) -> tuple[Array, Array, _Block]:
             offset, before, out = carry
             slot = run.generated + offset
 
-            def generate(*_: Array) -> Stream:
-                return self._generate(run, slot, before)
+            def generate(offset: Array, before: Array, _: Array, own: Array) -> tuple[Stream, Array]:
+                stream, added = self._generate(run, slot, before)
+                return stream, own + added
 
+            given = (offset, before, out.squeezed, out.sums[0])
             if self._squeezes:
-                arrivals = jax.lax.cond(first == 0, generate, read, offset, before, out.squeezed)
+                arrivals, own = jax.lax.cond(first == 0, generate, read, *given)
             else:
-                arrivals = generate()
-            stream, nodes, sums = jax.lax.fori_loop(
+                arrivals, own = generate(*given)
+            sums = set_row(out.sums, 0, own) if self.wanted.scores or self.with_source else out.sums
+            stream, nodes, sums, _ = loop(
                 first,
                 stop,
                 lambda index, crossing: self._hop(run, index, slot, *crossing),
-                (arrivals, out.nodes, out.totals),
+                (arrivals, out.nodes, sums, row(run.job.means, first + 1)),
             )
-            out = out._replace(nodes=nodes, totals=sums)
+            out = out._replace(nodes=nodes, sums=sums)
             if self._squeezes:
                 # An empty slot repeats its update, so it may overwrite that update's place.
                 brings = (stream.new != 0) & ~is_end(stream.stamp[:-1])
-                places = _running_sum(out.last, brings.astype(jnp.int32))
+                places = running_sum(out.last, brings.astype(jnp.int32))
                 updates = stream.slots[1:].transpose(0, 2, 1)
                 squeezed = out.squeezed.at[places, :, paths[None]].set(updates, **IN_BOUNDS)
                 opening = jnp.where(offset == 0, stream.slots[0], out.before)
                 out = out._replace(
                     squeezed=squeezed, last=places[-1], before=opening, final=stream.slots[-1]
                 )
-            return offset + _TILE, arrivals.slots[-1], out
+            return offset + self._tile, arrivals.slots[-1], out
 
-        out = block._replace(last=jnp.zeros_like(used))
-        _, latest, out = jax.lax.while_loop(unfinished, tile, (jnp.int32(0), block.before, out))
+        start = (jnp.int32(0), block.before, block._replace(last=jnp.zeros_like(used)))
+        _, latest, out = tile(start) if self.form.wide else jax.lax.while_loop(unfinished, tile, start)
         return out._replace(source=jnp.where(first == 0, latest, block.source))
 
-    def _generate(self, run: _Run, slot: Array, before: Array) -> Stream:
-        """The source's next tile."""
-        uniform = clocks.by_slot(run.seeds[0], slot, _TILE, self.layout.dtype)
-        stamp = _running_sum(before[STAMP], clocks.draw(self.layout.arrivals, uniform))
+    def _generate(self, run: _Run, slot: Array, before: Array) -> tuple[Stream, Array]:
+        """The source's next tile, and what it adds to the source's sums."""
+        form, table = self.form, run.shared.table
+        uniform = hops.by_slot(run.seeds[0], slot, self._tile, form.dtype)
+        gaps = clocks.draw(form.families, table, 0, uniform)
+        stamp = running_sum(before[STAMP], gaps, form.wide)
         stamp = jnp.maximum(stamp, (stamp > run.closes[None]) * jnp.asarray(NEVER, stamp.dtype))
-        serial = jnp.broadcast_to(slot + jnp.arange(1, _TILE + 1)[:, None], stamp.shape)
+        serial = jnp.broadcast_to(slot + jnp.arange(1, self._tile + 1)[:, None], stamp.shape)
         fields = (stamp, jnp.zeros_like(stamp), serial.astype(stamp.dtype))[: len(before)]
         slots = jnp.concatenate([before[None], jnp.stack(fields, axis=1)])
-        return Stream(slots, mask(jnp.ones(stamp.shape, bool), stamp.dtype))
+        stream = Stream(slots, mask(jnp.ones(stamp.shape, bool), stamp.dtype))
+
+        added = jnp.zeros((self.wanted.rows, len(run.opens)), form.dtype)
+        if self.with_source:
+            added = self._measure(run, stream, self.nodes)
+        counts = (stream.stamp[:-1] >= run.scored[None]) & ~is_end(stream.stamp[:-1])
+        scores = (clocks.score(form.families, table, 0, gaps), jnp.ones_like(gaps))
+        return stream, self._with_scores(added, scores, mask(counts, form.dtype))
 
     def _hop(
         self,
@@ -254,28 +279,46 @@ class LineKernel:
         arrivals: Stream,
         nodes: node.NodeState,
         sums: Array,
-    ) -> tuple[Stream, node.NodeState, Array]:
-        """Draw a tile's clocks for one node, pass the tile through, and measure what leaves."""
-        layout, job, seed = self.layout, run.job, row(run.seeds, index + 1)
-        if layout.coupled:
-            uniform = clocks.by_update(seed, arrivals.slots[:-1, SERIAL].astype(jnp.int32))
+        mean: Array,
+    ) -> tuple[Stream, node.NodeState, Array, Array]:
+        """Draw a tile's clocks for one node, pass the tile through, and measure what leaves.
+
+        LLVM does not vectorise a loop that slices its own mean time, so each hop fetches the next.
+        """
+        form, job, seed = self.form, run.job, row(run.seeds, index + 1)
+        if form.coupled:
+            uniform = hops.by_update(seed, arrivals.slots[:-1, SERIAL].astype(jnp.int32))
         else:
-            uniform = clocks.by_slot(seed, slot, _TILE, layout.dtype)
-        service = clocks.service_draws(layout, index, uniform) * row(job.means, index)[None]
-        erased = clocks.erasures(layout, row(job.loss, index), uniform)
-        tolerance = job.tolerance if layout.ties else None
-        state, departures = node.hop(
-            layout.discipline, index, row(nodes, index), arrivals, service, erased, tolerance
+            uniform = hops.by_slot(seed, slot, self._tile, form.dtype)
+        table, discipline = run.shared.table, row(run.shared.discipline, index)
+        draws = clocks.draw(form.families, table, index + 1, uniform)
+        mean = mean[None]
+        erased = hops.erasures(form, row(job.loss, index), uniform)
+        tolerance = job.tolerance if form.ties else None
+        state, departures, (served, window) = node.hop(
+            form, jnp.asarray(discipline), row(nodes, index), arrivals, draws * mean, erased, tolerance
         )
-        added = totals.measure(departures, run.opens, run.closes, job.thresholds, self.variance)
-        sums = set_row(sums, index, row(sums, index) + added)
-        return departures, set_row(nodes, index, state), sums
 
+        # A memoryless clock that is cut short scores only the time that it ran.
+        waits: Any = np.array([kind.waits for kind in form.disciplines])
+        waits = bool(waits[0]) if len(set(waits)) == 1 else jnp.asarray(waits)[discipline]
+        memoryless = clocks.is_exponential(form.families, table, index + 1)
+        drawn = mask(served | jnp.logical_not(waits | memoryless), form.dtype)
+        cut = window * jnp.where(jnp.logical_not(waits) & memoryless, -1 / mean, 0)
+        score = clocks.score(form.families, table, index + 1, draws)
+        scores = (where_set(drawn, score) + where_set(~drawn, cut), where_set(drawn, jnp.ones_like(cut)))
+        stamp = arrivals.stamp[:-1]
+        counts = arrivals.new & mask((stamp > run.scored[None]) & ~is_end(stamp), form.dtype)
+        added = self._with_scores(self._measure(run, departures, index), scores, counts)
+        sums = set_row(sums, index + 1, row(sums, index + 1) + added)
+        return departures, set_row(nodes, index, state), sums, row(job.means, index + 2)
 
-def _running_sum(first: Array, steps: Array) -> Any:
-    """Sums in slot order, which never decrease, unlike the tree sums of ``jnp.cumsum``."""
+    def _measure(self, run: _Run, stream: Stream, entry: Any) -> Array:
+        thresholds = row(run.job.thresholds, entry)
+        return teeth.measure(stream, run.opens, run.closes, thresholds, self.wanted.variance)
 
-    def step(slot: Array, sums: Array) -> Array:
-        return set_row(sums, slot + 1, row(sums, slot) + row(sums, slot + 1))
-
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(steps) - 1), step, steps.at[0].add(first))
+    def _with_scores(self, added: Array, scores: tuple[Array, Array], counts: Array) -> Array:
+        """Append the sums of the scores, and of the draws, where the mask ``counts`` is set."""
+        terms = tree_map(lambda term: term.astype(added.dtype), scores[: self.wanted.scores])
+        rows = [teeth.sum_slots(where_set(counts, term))[None] for term in terms]
+        return jnp.concatenate([added, *rows])

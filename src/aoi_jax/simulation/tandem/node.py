@@ -9,20 +9,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from aoi_jax._jax.tracing import Array
-from aoi_jax.model.disciplines import DISCIPLINES, Discipline, Visit
-from aoi_jax.simulation.tandem.layout import switch
-from aoi_jax.simulation.tandem.stream import (
-    SERIAL,
-    Stream,
-    is_end,
-    is_start,
-    mask,
-    row,
-    set_row,
-    thin,
-)
+from aoi_jax._jax.tracing import loop, row, set_row
+from aoi_jax.model.disciplines import Discipline, Visit
+from aoi_jax.simulation.clocks import switch
+from aoi_jax.simulation.tandem.hops import Form
+from aoi_jax.simulation.tandem.stream import SERIAL, Stream, is_end, is_start, mask, thin
+
+_UNROLLED = 32  # slots in one step of an accelerator's loop
+
+
+class Service(NamedTuple):
+    """What a node did with the update in each slot but the last."""
+
+    served: Array
+    window: Array  # the time from its arrival to the next one's
 
 
 class NodeState(NamedTuple):
@@ -49,19 +51,19 @@ def idle(markers: Array) -> NodeState:
 
 
 def hop(
-    disciplines: tuple[str, ...],
-    node: Array,
+    form: Form,
+    discipline: Array,
     state: NodeState,
     arrivals: Stream,
     clocks: Array,
     erased: Array,
     tolerance: Array | None,
-) -> tuple[NodeState, Stream]:
+) -> tuple[NodeState, Stream, Service]:
     """Pass a stream through a node, on all paths at once.
 
     Args:
-        disciplines: The discipline of every node.
-        node: The index of this one.
+        form: What the hop is compiled for.
+        discipline: The index of this node's among the form's.
         state: Its state.
         arrivals: The stream that reaches it.
         clocks: (slots, paths): the service time of the update in each slot but the last.
@@ -69,21 +71,21 @@ def hop(
         tolerance: (paths,): the relative gap below which times tie, or None if none can.
 
     Returns:
-        The new state, and the departures in the form of ``arrivals``.
+        The new state, the departures in the form of ``arrivals``, and what was served.
     """
-
     slots = _relate(arrivals, clocks, tolerance)
 
-    def serve(name: str) -> tuple[Array, Array, Array]:
-        return _serve(DISCIPLINES[name], state.start, slots)
+    def serve(code: int) -> tuple[Array, Array, Array]:
+        return _serve(form.disciplines[code], state.start, slots, form.wide)
 
-    start, done, served = switch(disciplines, node, serve)
+    start, done, served = switch(discipline, serve, len(form.disciplines))
     stamp = arrivals.stamp[:-1]
     delivered = served & ~erased & ~is_start(arrivals.delay[:-1])
     leaves = (mask(delivered, done.dtype) & arrivals.new) | mask(is_end(stamp), done.dtype)
     held = jnp.concatenate([stamp[:, None], done[:, None], arrivals.slots[:-1, SERIAL:]], axis=1)
-    departures = thin(state.departed, held, leaves)
-    return NodeState(departures.slots[-1], start), departures
+    departures = thin(state.departed, held, leaves, form.wide)
+    service = Service(served, _visit(slots.arrival, slots).next_arrival - slots.arrival)
+    return NodeState(departures.slots[-1], start), departures, service
 
 
 def _relate(arrivals: Stream, clocks: Array, tolerance: Array | None) -> _Slot:
@@ -98,28 +100,38 @@ def _relate(arrivals: Stream, clocks: Array, tolerance: Array | None) -> _Slot:
     return _Slot(arrivals.delay[:-1], clocks, gap, following, arrivals.new, slack)
 
 
-def _serve(discipline: Discipline, start: Array, slots: _Slot) -> tuple[Array, Array, Array]:
+def _serve(discipline: Discipline, start: Array, slots: _Slot, wide: bool) -> tuple[Array, Array, Array]:
     """The last start, and for each slot the completion time and whether the update is served."""
 
+    following = jax.vmap(functools.partial(_next_start, discipline))
+
     def step(index: Array, starts: Array) -> Array:
-        following = jax.vmap(functools.partial(_next_start, discipline))(
-            row(starts, index), row(slots, index)
-        )
-        return set_row(starts, index + 1, following)
+        return set_row(starts, index + 1, following(row(starts, index), row(slots, index)))
 
     starts = slots.arrival
-    if discipline.waits:
+    if discipline.waits and wide:
+        start, starts = jax.lax.scan(
+            lambda start, slot: (following(start, slot), start), start, slots, unroll=_UNROLLED
+        )
+    elif discipline.waits:
         # In place, for the same reason as in ``thin``.
         starts = jnp.broadcast_to(start, (len(starts) + 1, len(start)))
-        starts = jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(starts) - 1), step, starts)
-        start, starts = starts[-1], _snap(starts[:-1], slots.gap + slots.following, slots.slack)
+        starts = loop(jnp.int32(0), jnp.int32(len(starts) - 1), step, starts)
+        start, starts = starts[-1], starts[:-1]
+    if discipline.waits:
+        starts = _snap(starts, slots.gap + slots.following, slots.slack)
     return start, *jax.vmap(functools.partial(_fate, discipline), 1, 1)(starts, slots)
 
 
 def _fate(discipline: Discipline, starts: Array, slots: _Slot) -> tuple[Array, Array]:
     """One path: when each update would complete, and whether it does."""
     visits = _visit(starts, slots)
-    return visits.done, jnp.broadcast_to(discipline.is_served(visits), starts.shape)
+    return visits.done, jnp.broadcast_to(_is_served(discipline, visits), starts.shape)
+
+
+def _is_served(discipline: Discipline, visit: Visit) -> Array | bool:
+    assert discipline.is_served, "a discipline without this rule goes to the event engine"
+    return discipline.is_served(visit)
 
 
 def _visit(start: Array, slot: _Slot) -> Visit:
@@ -130,7 +142,7 @@ def _visit(start: Array, slot: _Slot) -> Visit:
 def _next_start(discipline: Discipline, start: Array, slot: _Slot) -> Array:
     """When the server is free for the following update."""
     visit = _visit(_snap(start, slot.gap + slot.following, slot.slack), slot)
-    free = jnp.where(discipline.is_served(visit), visit.done, visit.start) - slot.gap
+    free = jnp.where(_is_served(discipline, visit), visit.done, visit.start) - slot.gap
     later = jnp.maximum(_snap(free, slot.following, slot.slack), slot.following)
     return jnp.where(slot.new != 0, later, visit.start)
 

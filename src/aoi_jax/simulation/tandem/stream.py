@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from aoi_jax._jax.tracing import Array
+from aoi_jax._jax.tracing import loop, row, set_row
 
 # An update is a column of numbers. Time is split in two, so that a short delay survives a late
 # stamp. The serial number is there only where clocks must follow their updates.
@@ -58,7 +59,7 @@ def where_set(bits: Array, values: Array) -> Array:
     return recast(recast(values, bits.dtype) & bits, values.dtype)
 
 
-def thin(first: Array, slots: Array, keep: Array) -> Stream:
+def thin(first: Array, slots: Array, keep: Array, wide: bool) -> Stream:
     """The slot ``first``, then ``slots``, emptied where the mask ``keep`` is not set.
 
     This is the only sequential step of a preemptive node. XLA's CPU code for it is several times
@@ -72,23 +73,19 @@ def thin(first: Array, slots: Array, keep: Array) -> Stream:
         return set_row(slots, slot + 1, recast((new & kept) | (old & ~kept), slots.dtype))
 
     slots = jnp.concatenate([first[None], slots])
-    return Stream(jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(keep)), step, slots), keep)
+    if wide:
+        own = jnp.where(keep != 0, jnp.arange(1, len(slots), dtype=jnp.int32)[:, None], 0)
+        latest = jnp.pad(jax.lax.cummax(own), ((1, 0), (0, 0)))[:, None]
+        return Stream(jnp.take_along_axis(slots, latest, 0, mode="promise_in_bounds"), keep)
+    return Stream(loop(jnp.int32(0), jnp.int32(len(keep)), step, slots), keep)
 
 
-def row(tree: Any, index: Array) -> Any:
-    """Entry ``index`` along the first axis of every leaf, without a test for negative indices."""
-    return jax.tree.map(
-        lambda a: jax.lax.dynamic_index_in_dim(a, index, 0, False, allow_negative_indices=False),
-        tree,
-    )
+def running_sum(first: Array, steps: Array, wide: bool = False) -> Array:
+    """Sums in slot order, which never decrease, unlike the tree sums of ``jnp.cumsum``."""
 
+    def step(slot: Array, sums: Array) -> Array:
+        return set_row(sums, slot + 1, row(sums, slot) + row(sums, slot + 1))
 
-def set_row(tree: Any, index: Array, value: Any) -> Any:
-    """The counterpart of ``row``. It also takes a run of rows."""
-    return jax.tree.map(
-        lambda a, v: jax.lax.dynamic_update_index_in_dim(
-            a, v, index, 0, allow_negative_indices=False
-        ),
-        tree,
-        value,
-    )
+    if wide:
+        return jax.lax.cummax(first[None] + jnp.cumsum(steps, 0))
+    return loop(jnp.int32(0), jnp.int32(len(steps) - 1), step, steps.at[0].add(first))

@@ -1,17 +1,10 @@
 """What a stream of departures adds to the sums that the metrics are made of."""
 
 import jax.numpy as jnp
+from jax import Array
 
-from aoi_jax._jax.tracing import Array
+from aoi_jax.simulation.tandem.hops import TILE
 from aoi_jax.simulation.tandem.stream import Stream, where_set
-
-# Rows of the totals. SQUARE is there only with the variance; one row a threshold comes last.
-AREA, DELIVERIES, DELAY, SQUARE = range(4)
-
-
-def rows(variance: bool, thresholds: int) -> int:
-    """The number of totals for each node."""
-    return SQUARE + variance + thresholds
 
 
 def measure(
@@ -32,15 +25,18 @@ def measure(
     terms = [width * (low + width / 2), counted, counted * departures.delay[1:]]
     if variance:
         terms.append(width * (low * (low + width) + width * width / 3))
-    totals = jnp.stack([_sum_slots(term) for term in terms])
+    totals = jnp.stack([sum_slots(term) for term in terms])
     if len(thresholds):
         above = (low + width)[:, None] - thresholds[None]
-        totals = jnp.concatenate([totals, _sum_slots(jnp.clip(above, 0, width[:, None]))])
+        totals = jnp.concatenate([totals, sum_slots(jnp.clip(above, 0, width[:, None]))])
     return totals
 
 
-def _sum_slots(terms: Array) -> Array:
-    # XLA fuses written-out additions with their terms; a reduction it does not.
+def sum_slots(terms: Array) -> Array:
+    """The sum over the first axis, whose length is a power of two."""
+    if len(terms) > TILE:
+        return terms.sum(0)
+    # On a CPU, XLA fuses written-out additions with their terms; a reduction it does not.
     while len(terms) > 1:
         terms = terms[: len(terms) // 2] + terms[len(terms) // 2 :]
     return terms[0]

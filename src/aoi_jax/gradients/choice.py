@@ -1,0 +1,136 @@
+"""The one place that picks an estimator for each rate, and runs the chosen ones."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_jax._jax.tracing import Array, Host, cond, namespace, tree_map
+from aoi_jax.gradients import differences, gated, scores
+from aoi_jax.gradients.slopes import Slopes, Target
+from aoi_jax.model import checks
+from aoi_jax.model.status import Status
+from aoi_jax.model.system import System
+from aoi_jax.simulation.outcome import Outcome
+from aoi_jax.simulation.plan import Plan
+from aoi_jax.simulation.problem import Inputs, Problem
+from aoi_jax.simulation.runner import Progress
+
+ESTIMATORS = {"gated": "gated ticks", "scores": "scores", "differences": "coupled differences"}
+_SHARPEST = 16.0  # the information of a draw beyond which differences have the lower variance
+
+
+class Answer(NamedTuple):
+    """Derivatives by the logarithm of each rate, with the run behind them."""
+
+    slopes: Slopes
+    plan: Plan
+    values: Outcome | None  # the metrics, if the target wants errors
+    gated: Array  # whether gated ticks were used
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Choice:
+    """Which estimator serves each rate. One that cannot affect the target has none."""
+
+    problem: Problem
+    gates: bool  # whether gated ticks serve all rates, if the rates are not too far apart
+    scored: Host
+    differenced: Host
+    step: float
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        only_age: bool,
+        entries: Host,
+        estimator: str = "auto",
+        step: float = differences.DEFAULT_STEP,
+        wanted: Host | None = None,
+        system: System | None = None,
+    ) -> "Choice":
+        """Choose for the rates ``wanted``, or refuse an ``estimator`` that cannot serve them."""
+        engine, information = problem.engine, scores.information(problem.engine)
+        estimator = checks.choice("estimator", estimator, ("auto", *ESTIMATORS))
+        needed = engine.upstream(entries) & (True if wanted is None else wanted)
+        gates = engine.papers and only_age and estimator in ("auto", "gated")
+        columns = len(entries) * 8 + len(engine.clocks)
+        count = np.count_nonzero(information)
+        fits = count <= scores.MAX_CLOCKS and count * columns <= scores.MAX_PRODUCTS
+        if estimator == "gated" and not gates:
+            other = "scores" if fits and information[needed].all() else "differences"
+            raise ValueError(
+                "gated ticks cover only the mean age of the paper's line. "
+                f"Use estimator='{other}'."
+            )
+        if estimator == "scores" and not fits:
+            raise ValueError(
+                f"scores take up to {scores.MAX_CLOCKS:,} clocks, and this system has {count:,}. "
+                "Use estimator='differences'."
+            )
+        for clock in np.flatnonzero(needed & (information == 0) & (estimator == "scores"))[:1]:
+            owner = f" of {system._hop(int(clock))}" if system else ""
+            raise ValueError(
+                f"the clock {engine.clocks[clock]!r}{owner} has no score, because the values that "
+                "it can take move with its rate, or its density is unknown. Use "
+                "estimator='differences', or estimator='auto' to mix the two."
+            )
+        # Queues alone answer a step smoothly, and forget slowly: differences suit them.
+        queues = bool((engine.rooms == np.inf).all()) and len(engine.clocks) <= 8
+        suits = (information > 0) & (information <= _SHARPEST) & fits & (not queues)
+        scored = needed & ((suits & (estimator == "auto") & (not gates)) | (estimator == "scores"))
+        return cls(problem, gates, np.flatnonzero(scored), np.flatnonzero(needed & ~scored), step)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The estimators that serve where gated ticks do not."""
+        used = {"scores": self.scored, "differences": self.differenced}
+        return tuple(name for name, clocks in used.items() if clocks.size) or ("differences",)
+
+    def groups(self, inputs: Inputs, entries: Host) -> int:
+        """The fewest groups that any of the error bars come from."""
+        problem, wanted = self.problem, self.problem.wanted(inputs.numbers)
+        counts = {
+            "scores": lambda: scores.group_count(problem.engine, len(entries) * wanted.rows),
+            "differences": lambda: problem.settings.groups(problem.engine, wanted, problem.settings.paths),
+        }
+        return min(counts[name]() for name in self.names)
+
+    def run(self, inputs: Inputs, target: Target, progress: Progress | None = None) -> Answer:
+        """Simulate, in float64."""
+        problem, numbers = self.problem, inputs.numbers
+        engine, xp = problem.engine, namespace(inputs)
+        runner = problem.runner(numbers)
+        if self.scored.size:
+            wanted = runner.kernel.wanted._replace(scores=2)
+            runner = problem.settings.runner(engine, wanted, rows=16)
+        batch = problem.batch(inputs, runner=runner)
+        plan, values, parts = batch.plan, None, []
+        if self.scored.size:
+            slopes, values = scores.estimate(engine, batch, target, progress)
+            rows = np.searchsorted(np.flatnonzero(scores.information(engine)), self.scored)
+            parts.append(tree_map(lambda a: a[rows], slopes))
+        elif target.errors:
+            values = batch.run()
+
+        def steps() -> Slopes:
+            coupled = problem.coupled
+            runs = coupled.batch(inputs, plan, coupled.runner(numbers, len(differences.OFFSETS)))
+            return differences.estimate(coupled.engine, runs, target, self.differenced, self.step, progress)
+
+        def ticks() -> Slopes:
+            return tree_map(lambda a: a[self.differenced], gated.estimate(batch, target, progress))
+
+        gate = self.gates and gated.is_affordable(numbers.rates[0], plan)
+        if self.differenced.size:
+            parts.append(cond(gate, ticks, steps))
+        index = np.full(len(engine.clocks), len(self.scored) + len(self.differenced))
+        index[np.append(self.scored, self.differenced)] = np.arange(index[0])
+        failed = (plan.status if values is None else values.status)[0] >= int(Status.INVALID)
+
+        def in_order(*rows: Array) -> Array:
+            whole = xp.concatenate([*rows, xp.zeros_like(rows[0][:1])])[index]
+            return checks.guarded(whole, ~failed)
+
+        return Answer(tree_map(in_order, *parts), plan, values, xp.asarray(gate))

@@ -1,0 +1,1 @@
+"""The event engine, for any network."""

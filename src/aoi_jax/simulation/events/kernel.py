@@ -1,0 +1,85 @@
+"""The general kernel: each step finds every path's earliest clock, and handles that one event."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from aoi_jax._jax import random
+from aoi_jax.simulation import clocks
+from aoi_jax.simulation.events.chunks import ChunkedKernel, Moment
+from aoi_jax.simulation.events.dice import Dice
+from aoi_jax.simulation.events.slots import POLLS, Features, Slots, unpack
+from aoi_jax.simulation.events.step import Servers, Step, Update
+
+_CHUNK = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class EventKernel(ChunkedKernel):
+    """Simulates a block of paths of any network."""
+
+    features: Features
+    one_row, reduces = False, True
+
+    @property
+    def size(self) -> int:
+        """The cost of a step, in rows that the search reads."""
+        features = self.features
+        return features.slots * (1 + 3 * features.pools * features.lanes) + 32 * features.lanes + 32
+
+    @property
+    def chunk(self) -> int:
+        """Steps in a chunk: enough to outweigh the work between chunks."""
+        stored = self.ledger.entries * self.wanted.rows + self.features.queues * self.features.ring
+        return _CHUNK * int(np.clip(stored // self.size, 1, 8))
+
+    @property
+    def bytes_per_path(self) -> int:
+        """The memory that one path needs, roughly."""
+        stored = 32 * self.features.queues * self.features.ring + 128 * self.size
+        return stored + 48 * self.ledger.entries * self.wanted.rows + 16 * self.chunk * self.features.lanes
+
+    def first(self, job: Any, shared: Slots) -> tuple[Servers, int]:
+        """Sources and poll links start their clocks, and every server is idle."""
+        features, dtype, paths = self.features, self.ledger.dtype, len(job.seed)
+        owners = jnp.broadcast_to(shared.clock[:-1, None], (features.slots, paths))
+        uniform = functools.partial(random.uniform, random.splitmix64(job.seed[None], owners + 1), 0)
+        times = clocks.draw(features.families, shared.table, owners, uniform) * job.means[owners[:, 0]]
+        due = jnp.where(unpack(shared.word)[0][:-1, None] <= POLLS, jnp.maximum(times, 1e-30), jnp.inf)
+        rows = features.slots + features.queues * features.ring
+        entry = jnp.zeros((rows, paths), jnp.int32).at[: features.slots].set(shared.first[:-1, None])
+        held = Update(jnp.full(entry.shape, jnp.inf, dtype), entry, 0 * entry if self.ledger.numbered else None)
+        count = jnp.zeros((features.queues, paths), jnp.int32)
+        return Servers(due.astype(dtype), held, count, count), features.slots
+
+    def shifted(self, own: Servers, shift: Array) -> Servers:
+        """The state with its times counted from ``shift``."""
+        held = own.held._replace(stamp=own.held.stamp - shift[None])
+        return own._replace(due=own.due - shift[None], held=held)
+
+    def waits(self, moment: Moment, limit: Array) -> Array:
+        """Which paths have no event left up to ``limit``."""
+        idle: Array = (moment.own.due.min(0) > limit) & (moment.now >= limit)
+        return idle
+
+    def by_clock(self, job: Any, shared: Slots, before: Moment, after: Moment) -> Array:
+        """A memoryless clock scores only the time that it ran, so what is left of it is taken out."""
+        clock = jnp.asarray(shared.clock[:-1])
+        memoryless = clocks.is_exponential(self.features.families, shared.table, clock[:, None])
+
+        def left(moment: Moment) -> Array:
+            busy = (moment.own.due < jnp.inf) & memoryless
+            rest = (moment.own.due - moment.now[None]) / job.means[clock]
+            return jnp.stack([jnp.where(busy, 1 - rest, 0), busy], 1)[:, : self.wanted.scores]
+
+        scores = after.scores + left(before) - left(after)
+        return jnp.zeros((self.clocks, *scores.shape[1:]), scores.dtype).at[clock].add(scores)
+
+    def stepper(self, job: Any, shared: Slots, done: Array, limit: Array) -> Any:
+        """The step and the luck of the chunk that follows ``done`` steps."""
+        dice = Dice.of(self.features, shared.table, job.seed, done, self.chunk, self.ledger.dtype)
+        return Step(self.features, self.ledger, job, shared, dice, limit), dice.ahead
