@@ -1,17 +1,11 @@
-"""Exact metrics of the paper's line: exponential clocks, preemptive nodes and no loss.
+"""Exact metrics of any line or network that theory has an answer for.
 
-Each function returns one entry a node, is accurate to float64 whatever JAX's x64 setting, and
-works under ``jit``, ``vmap`` and ``grad``.
+Each function picks its method. It returns one entry a node, or the shape (places, sources) with NaN
+where a source cannot reach, in the time unit of the rates. It computes in float64 whatever JAX's x64
+setting, and works under ``jit``, ``vmap`` and ``grad``.
 """
 
-from aoi_jax.exact.metrics import (
-    age,
-    age_variance,
-    delay,
-    peak_age,
-    quantile,
-    throughput,
-    violation,
-)
+from aoi_jax.exact.common import Method
+from aoi_jax.exact.front import (age, age_variance, delay, method, peak_age, quantile, throughput, version_age, violation,)
 
-__all__ = ["age", "age_variance", "delay", "peak_age", "quantile", "throughput", "violation"]
+__all__ = ["Method", "age", "age_variance", "delay", "method", "peak_age", "quantile", "throughput", "version_age", "violation",]

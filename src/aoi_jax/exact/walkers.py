@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from aoi_jax._jax.tracing import Array
 
 
 class _Front(NamedTuple):

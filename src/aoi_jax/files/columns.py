@@ -5,10 +5,12 @@ from typing import Any
 
 from aoi_jax.files import line_file
 from aoi_jax.files.grid import Grid
+from aoi_jax.model.network import Network
 
 Record = dict[str, Any]
 _WHOLE = ("node", "paths", "updates", "dof")
 _TEXT = ("status", "message", "devices")
+_NAMES = ("place", "source")
 _DEFAULTS = {
     "arrivals": "exponential",
     "service": "exponential",
@@ -17,25 +19,20 @@ _DEFAULTS = {
 }
 
 
-def metric_names(metrics: tuple[str, ...], thresholds: list[float]) -> list[str]:
-    """The heading of each estimate. Its standard error has ``_stderr`` added."""
-    return [*metrics, *(f"violation_{threshold!r}".removesuffix(".0") for threshold in thresholds)]
-
-
-def figure_columns(names: list[str], adaptive: bool) -> list[str]:
-    """The headings of all that a run adds to a row."""
+def figure_columns(labels: list[str], names: list[str], adaptive: bool, controls: bool) -> list[str]:
+    """The headings of all that a run adds to a row. Sweeps begun in format 1 lack ``controls``."""
     estimates = [name + suffix for name in names for suffix in ("", "_stderr")]
-    reached = ["rtol_reached"] * adaptive
-    return ["node", *estimates, "dof", "paths", "updates", "warmup", *reached, *_TEXT]
+    flags = ["rtol_reached"] * adaptive + ["controls"] * controls
+    return [*labels, *estimates, "dof", "paths", "updates", "warmup", *flags, *_TEXT]
 
 
 def parse_figures(cells: dict[str, str], columns: list[str]) -> Record:
     """The figures of a row that was read back from CSV."""
 
     def value(name: str, cell: str) -> Any:
-        if name in _TEXT:
+        if name in _TEXT + _NAMES:
             return cell
-        if name == "rtol_reached":
+        if name in ("rtol_reached", "controls"):
             return cell == "True"
         return int(cell) if name in _WHOLE else float(cell or math.nan)
 
@@ -48,19 +45,7 @@ def grid_records(grid: Grid, taken: list[str]) -> list[Record]:
     A setting that every line leaves at its default gets no column. A label whose name is ``taken``
     gets ``label_`` in front.
     """
-    lines = [line_file.describe(line) for line in grid.lines]
-    nodes = range(max(line.nodes for line in grid.lines))
-    settings: list[Record] = [{"arrival_rate": line["arrival_rate"]} for line in lines]
-    for key, name in (("service_rates", "mu"), *((key, key) for key in _DEFAULTS)):
-        values = [[line[key]] if key == "arrivals" else line[key] for line in lines]
-        if all(set(entries) == {_DEFAULTS.get(key)} for entries in values):
-            continue
-        same = name != "mu" and all(len(set(entries)) == 1 for entries in values)
-        for record, entries in zip(settings, values, strict=True):
-            empty = "" if isinstance(entries[0], str) else math.nan
-            padded = {f"{name}_{i + 1}": entries[i] if i < len(entries) else empty for i in nodes}
-            record.update({name: entries[0]} if same else padded)
-
+    settings = _rates(grid) if isinstance(grid.lines[0], Network) else _line_settings(grid)
     headings: dict[str, str] = {}
     for label in grid.labels[0]:
         heading = label
@@ -73,3 +58,30 @@ def grid_records(grid: Grid, taken: list[str]) -> list[Record]:
         {**{headings[name]: text for name, text in labels.items()}, "row": number, **setting}
         for number, (labels, setting) in enumerate(zip(grid.labels, settings, strict=True), 1)
     ]
+
+
+def _rates(grid: Grid) -> list[Record]:
+    """The rates of each network, under the names that a grid gives them."""
+    records: list[Record] = [{} for _ in grid.lines]
+    for name, field in (("lambda", "arrival_rates"), ("mu", "service_rates")):
+        values = [getattr(net, field).tolist() for net in grid.lines]
+        for index in range(max(map(len, values))):
+            for record, rates in zip(records, values, strict=True):
+                record[f"{name}_{index + 1}"] = rates[index] if index < len(rates) else math.nan
+    return records
+
+
+def _line_settings(grid: Grid) -> list[Record]:
+    lines = [line_file.describe(line) for line in grid.lines]
+    nodes = range(max(line.nodes for line in grid.lines))
+    settings: list[Record] = [{"arrival_rate": line["arrival_rate"]} for line in lines]
+    for key, name in (("service_rates", "mu"), *((key, key) for key in _DEFAULTS)):
+        values = [[line[key]] if key == "arrivals" else line[key] for line in lines]
+        if all(set(entries) == {_DEFAULTS.get(key)} for entries in values):
+            continue
+        same = name != "mu" and all(len(set(entries)) == 1 for entries in values)
+        for record, entries in zip(settings, values, strict=True):
+            empty = "" if isinstance(entries[0], str) else math.nan
+            padded = {f"{name}_{i + 1}": entries[i] if i < len(entries) else empty for i in nodes}
+            record.update({name: entries[0]} if same else padded)
+    return settings

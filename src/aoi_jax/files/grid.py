@@ -1,4 +1,4 @@
-"""A grid: many lines, one to a row, with label columns."""
+"""A grid: many lines or networks, one to a row, with label columns."""
 
 import difflib
 import functools
@@ -9,12 +9,17 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from aoi_jax.files import numerals, shapes, sheet
-from aoi_jax.files.reading import FilePath, at, read_text
+from aoi_jax.model.checks import at
+from aoi_jax.files.reading import FilePath, read_text
 from aoi_jax.model import checks
-from aoi_jax.model.disciplines import DISCIPLINES
+from aoi_jax.model import disciplines
 from aoi_jax.model.distributions import Exponential
-from aoi_jax.model.line import LOSS_RANGE, Line, checked, is_loss
+from aoi_jax.model.line import Line
+from aoi_jax.model.network import Network
+from aoi_jax.model.system import LOSS_RANGE, checked, is_loss
 
 MAX_ROWS = 100_000
 _ALIASES = {
@@ -38,7 +43,7 @@ _Column = tuple[str, int | None]  # a kind, and the node that it is for
 class Grid(NamedTuple):
     """Lines to sweep. For each one: its labels, and where it came from, for error messages."""
 
-    lines: list[Line]
+    lines: list[Any]
     labels: list[dict[str, str]]
     places: list[str]
 
@@ -46,7 +51,7 @@ class Grid(NamedTuple):
 def load_grid(
     path: FilePath,
     *,
-    defaults: Line | None = None,
+    defaults: Line | Network | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Grid:
@@ -54,9 +59,16 @@ def load_grid(
 
     Args:
         path: The file.
-        defaults: A line that supplies whatever a row leaves out.
+        defaults: A line that supplies whatever a row leaves out; or a network, whose rates the
+            columns ``lambda_1`` ... and ``mu_1`` ... change, in the order of its sources and links.
         decimal: ``"."`` or ``","``, for a file whose numbers do not show their decimal mark.
         encoding: For a file in a code page other than Windows-1252.
+
+    Raises:
+        ValueError: For a file that cannot be read, or a bad cell.
+
+    >>> load_grid("examples/grid.csv").labels[0]
+    {'site': 'Zürich'}
     """
     if decimal is not None:
         decimal = checks.choice("decimal mark", decimal, ".,")
@@ -68,21 +80,21 @@ def load_grid(
     return grid._replace(places=[f"{path}: {place}" for place in grid.places])
 
 
-def as_grid(source: Any) -> Grid:
+def as_grid(source: Any, defaults: Line | Network | None = None) -> Grid:
     """A grid from any of the forms that ``sweep`` takes."""
     if isinstance(source, Grid):
         return source
     if isinstance(source, str) or hasattr(source, "__fspath__"):
-        return load_grid(source)
+        return load_grid(source, defaults=defaults)
     rows = source.to_dict("records") if hasattr(source, "to_dict") else source
     if not isinstance(rows, Iterable) or isinstance(rows, Mapping):
-        raise ValueError("grid must be a list of lines or of dicts, a DataFrame, or a CSV path.")
+        raise ValueError("grid must be a list of lines, networks or dicts, a DataFrame, or a CSV path.")
     rows = list(rows)
     checks.count("the number of rows", len(rows), 1, MAX_ROWS)
     if all(isinstance(row, Mapping) for row in rows):
         header = list(dict.fromkeys(name for row in rows for name in row))
         body = [(i, [_cell(row.get(name)) for name in header]) for i, row in enumerate(rows, 1)]
-        return _from_sheet(sheet.Sheet(list(map(str, header)), body, ","), ".", None, ".")
+        return _from_sheet(sheet.Sheet(list(map(str, header)), body, ","), ".", defaults, ".")
     places = [f"row {number}" for number in range(1, len(rows) + 1)]
     return Grid([checked(row) for row in rows], [{} for _ in rows], places)
 
@@ -106,7 +118,7 @@ def _column(heading: str) -> _Column | None:
     return kind, None if match[2] is None else int(match[2])
 
 
-def _checked_header(header: list[str]) -> list[_Column | None]:
+def _checked_header(header: list[str], numbered: tuple[str, ...]) -> list[_Column | None]:
     columns = [_column(heading) for heading in header]
     seen: set[Any] = set()
     for heading, column in zip(header, columns, strict=True):
@@ -121,15 +133,16 @@ def _checked_header(header: list[str]) -> list[_Column | None]:
                     f"the column {heading!r} looks like {close!r}, but is not a setting. Use "
                     f"{_COLUMNS}; or, for a label, a name that is less alike."
                 )
-        elif column == ("mu", None) or column[1] == 0 or (column[1] and column[0] not in _PER_NODE):
+        elif column == ("mu", None) or column[1] == 0 or (column[1] and column[0] not in numbered):
             raise ValueError(f"the column {heading!r} is not a setting. Use {_COLUMNS}.")
     return columns
 
 
 def _from_sheet(
-    table: sheet.Sheet, folder: FilePath, defaults: Line | None, decimal: str | None
+    table: sheet.Sheet, folder: FilePath, defaults: Line | Network | None, decimal: str | None
 ) -> Grid:
-    columns = _checked_header(table.header)
+    network = defaults if isinstance(defaults, Network) else None
+    columns = _checked_header(table.header, ("arrival_rate", "mu") if network else _PER_NODE)
     for needed, name in ((("arrival_rate", None), "arrival_rate"), (("mu", 1), "mu_1")):
         if defaults is None and needed not in columns:
             raise ValueError(f"the column {name} is missing. A grid has {_COLUMNS}.")
@@ -154,7 +167,7 @@ def _from_sheet(
     def value(kind: str, cell: str) -> Any:
         own_mark = mark or (None if "," in cell else point)
         if kind == "discipline":
-            return checks.choice(kind, cell, DISCIPLINES)
+            return disciplines.named(cell)
         if kind not in _NUMERIC:
             return shapes.parse(cell, folder, own_mark)
         number = checks.scalar(kind, numerals.number(cell, own_mark))
@@ -175,7 +188,8 @@ def _from_sheet(
             if column and cell:
                 with at(f"row {number}, column {heading}"):
                     given[column] = value(column[0], cell)
-        grid.lines.append(_line(given, defaults, f"row {number}"))
+        build = _network if network else _line
+        grid.lines.append(build(given, defaults, f"row {number}"))  # type: ignore[arg-type]
         grid.labels.append({name: row[i] if i < len(row) else "" for i, name in labels.items()})
         grid.places.append(f"row {number}")
     _refuse_totals(grid)
@@ -183,12 +197,26 @@ def _from_sheet(
 
 
 def _refuse_totals(grid: Grid) -> None:
-    *rates, last = (float(line.arrival_rate) for line in grid.lines)
+    *rates, last = (float(line.rates[0]) for line in grid.lines)
     if any(map(_TOTAL.fullmatch, grid.labels[-1].values())) and math.isclose(sum(rates), last):
         raise ValueError(
             f"{grid.places[-1]} looks like the total of the rows above it. Delete it, or give it "
             "another label if it is a line to simulate."
         )
+
+
+def _network(given: dict[_Column, Any], net: Network, place: str) -> Network:
+    """A row changes some of a network's rates."""
+    rates = {"arrival_rate": np.array(net.arrival_rates), "mu": np.array(net.service_rates)}
+    for (kind, number), value in given.items():
+        own = rates.get(kind, ())
+        if (number or 1) > len(own) or (number is None and len(own) > 1):
+            raise ValueError(
+                f"{place}: {kind}{f'_{number}' * bool(number)} is no rate of this network. Its columns "
+                f"are lambda_1 to lambda_{net._senders}, and mu_1 to mu_{len(rates['mu'])}."
+            )
+        rates[kind][(number or 1) - 1] = value
+    return net.replace(arrival_rates=rates["arrival_rate"], service_rates=rates["mu"])
 
 
 def _line(given: dict[_Column, Any], defaults: Line | None, place: str) -> Line:

@@ -4,21 +4,47 @@ from pathlib import Path
 from typing import Any
 
 from aoi_jax.files import shapes
-from aoi_jax.files.reading import FilePath, at, read_toml, required
+from aoi_jax.model.checks import at
+from aoi_jax.files.reading import FilePath, read_toml, required, table
 from aoi_jax.model import checks
-from aoi_jax.model.disciplines import DISCIPLINES
+from aoi_jax.model import disciplines
 from aoi_jax.model.line import Line
 
 KEYS = ("arrival_rate", "service_rates", "arrivals", "service", "discipline", "loss")
 
 
 def load_line(path: FilePath, **changes: Any) -> Line:
-    """Read a line from a TOML file, with ``changes`` to the arguments of ``Line`` that it gives."""
+    """Read a line from a TOML file.
+
+    Args:
+        path: The file, or ``"-"`` for standard input.
+        changes: Arguments of ``Line``, which override those of the file.
+
+    Raises:
+        ValueError: For a file that cannot be read or is no line, naming the key.
+
+    >>> load_line("examples/sensor.toml", loss=0).nodes
+    3
+    """
     with at(path):
-        arguments = parsed(read_toml(path, KEYS), Path(path).parent) | changes
-        for key in KEYS[:2]:
-            required(arguments, key)
-        return Line(**arguments)
+        return from_content(read_toml(path, None), Path(path).parent, changes)
+
+
+def from_content(content: dict[str, Any], folder: FilePath, changes: dict[str, Any]) -> Line:
+    """The line that a file's top table describes."""
+    if "links" in content:
+        raise ValueError("it describes a network. Read it with load_network.")
+    arguments = parsed(table(content, KEYS), folder) | changes
+    for key in KEYS[:2]:
+        required(arguments, key)
+    return Line(**arguments)
+
+
+def require_number(value: Any) -> Any:
+    """Refuse a TOML value that is no number."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"{value!r} is not a number. Write one, without quotes.")
+    return value
 
 
 def parsed(content: dict[str, Any], folder: FilePath) -> dict[str, Any]:
@@ -28,11 +54,7 @@ def parsed(content: dict[str, Any], folder: FilePath) -> dict[str, Any]:
         with at(place):
             if key in ("arrivals", "service"):
                 return shapes.parse(value, folder)
-            if key == "discipline":
-                return checks.choice(key, value, DISCIPLINES)
-            if isinstance(value, bool) or not isinstance(value, int | float):
-                raise ValueError(f"{value!r} is not a number. Write one, without quotes.")
-            return value
+            return disciplines.named(value) if key == "discipline" else require_number(value)
 
     return {
         key: [one(key, f"{key}, node {node}", entry) for node, entry in enumerate(value, 1)]

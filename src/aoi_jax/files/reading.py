@@ -2,8 +2,11 @@
 
 import codecs
 import contextlib
+import gzip
+import io
 import os
-import re
+import sys
+import zlib
 import tomllib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -13,7 +16,7 @@ from aoi_jax.model import checks
 
 FilePath = str | os.PathLike[str]
 MAX_BYTES = 64 * 2**20
-FORMAT = 1  # of line files and model files
+FORMAT = 1  # of line, network and model files
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,17 +26,34 @@ _MARKS = (
 )
 
 
-def read_text(path: FilePath, encoding: str | None = None) -> str:
-    """The text of a file in UTF-8, -16 or -32, or else in Windows-1252, with plain line ends."""
+def read_bytes(path: FilePath, most: int = MAX_BYTES) -> bytes:
+    """The bytes of a file, or for ``"-"`` of standard input, unpacked if they are gzipped."""
+    too_large = ValueError(f"it is past the limit of {most >> 20:,} MB. Split it.")
     try:
-        with Path(path).open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+        if path != "-" and Path(path).stat().st_size > most:
+            raise too_large
+        with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as file:
+            data = _read_some(file, most)
+        if data.startswith(b"\x1f\x8b"):
+            data = _read_some(gzip.GzipFile(fileobj=io.BytesIO(data)), most)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise ValueError("it is a damaged gzip archive, or cut short. Pack or copy it again.") from None
     except OSError as error:
         raise ValueError(f"cannot read it ({error.strerror}). Check the path.") from None
-    if len(data) > MAX_BYTES:
-        raise ValueError(f"it is past the limit of {MAX_BYTES >> 20} MB. Split it.")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if len(data) > most:
+        raise too_large
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("it is a workbook or an archive, not text. Save it as CSV or plain text.")
+    return data
+
+
+def read_text(path: FilePath, encoding: str | None = None) -> str:
+    """The text of a file."""
+    return decode(read_bytes(path), encoding)
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Text in UTF-8, -16 or -32, or else in Windows-1252, with plain line ends."""
     chosen = encoding or _detect(data)
     try:
         text = data.decode(chosen)
@@ -42,7 +62,8 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
     except UnicodeDecodeError as error:
         line = 1 + data[: error.start].decode(chosen, "replace").count("\n")
         raise ValueError(f"line {line} is not {chosen} text. Save the file as UTF-8.") from None
-    return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_toml(path: FilePath, keys: Iterable[str] | None) -> dict[str, Any]:
@@ -79,6 +100,14 @@ def required(content: dict[str, Any], key: str) -> Any:
     if key not in content:
         raise ValueError(f"the key {key} is missing. Add it.")
     return content[key]
+
+
+def _read_some(file: Any, most: int) -> bytes:
+    """Up to a little more than ``most`` bytes. A single large read would reserve them all."""
+    buffer = io.BytesIO()
+    while buffer.tell() <= most and (part := file.read(2**24)):
+        buffer.write(part)
+    return buffer.getvalue()
 
 
 def _detect(data: bytes) -> str:

@@ -4,6 +4,7 @@ Both files are only ever replaced whole. The state goes first, and lists the dig
 before and after the next replacement. So at any moment it vouches for the results on disk.
 """
 
+import contextlib
 import csv
 import hashlib
 import io
@@ -14,26 +15,39 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from aoi_jax.files import writing
 from aoi_jax.files.reading import FilePath
 from aoi_jax.files.sheet import as_text
 from aoi_jax.version import __version__
 
-FORMAT = 1
+FORMAT = 2
+# What a state of format 1 stands for, where it says nothing. Such a sweep goes on as it began.
+_FORMAT_1 = {"controls": False, "quantiles": [], "versions": False}
 _ELSEWHERE = "Choose another output, or delete this one to start again."
 
 
 class ResultsFile:
-    """The output of one sweep, which ``identity`` describes in plain JSON values."""
+    """The output of one sweep. An ``identity`` describes a sweep in plain JSON values."""
 
-    def __init__(self, path: FilePath, identity: dict[str, Any]) -> None:
+    def __init__(self, path: FilePath) -> None:
         self._path = Path(os.path.realpath(path))
         self._name = os.fspath(path)
         self._state = self._path.with_name(self._path.name + ".resume")
-        self._identity = identity
+        self._identity: dict[str, Any] = {}
         self._digest = _digest(b"")
 
-    def finished(self) -> list[dict[str, str]]:
+    def locked(self) -> contextlib.AbstractContextManager[None]:
+        """Keep other sweeps from this output."""
+        return writing.sole_writer(self._path)
+
+    def is_format_1(self) -> bool:
+        """Whether the results were begun by a release that had no control variates."""
+        state = self._read_state() if self._path.is_file() and self._path.stat().st_size else None
+        return state is not None and "controls" not in state["sweep"]
+
+    def finished(self, identity: dict[str, Any]) -> list[dict[str, str]]:
         """The rows that an earlier run of this sweep wrote. Refuses any other file."""
+        self._identity = identity
         if self._path.exists() and not self._path.is_file():
             raise ValueError(f"{self._name} is not a regular file. Name a CSV file as the output.")
         state = self._read_state()
@@ -46,9 +60,11 @@ class ResultsFile:
                 f"no {self._state.name}). {_ELSEWHERE}"
             )
         for name, value in self._identity.items():
-            if state["sweep"].get(name) != value:
-                what = "grid" if name == "grid" else f"setting {name}={state['sweep'].get(name)}"
+            begun = state["sweep"].get(name, _FORMAT_1.get(name))
+            if begun != value:
+                what = "grid" if name == "grid" else f"setting {name}={begun}"
                 raise ValueError(f"{self._name} comes from a different {what}. {_ELSEWHERE}")
+        self._identity = state["sweep"]
         self._digest = _digest(data)
         if self._digest not in state["digests"]:
             raise ValueError(
@@ -62,14 +78,14 @@ class ResultsFile:
         data = text.encode()
         digests = [self._digest, _digest(data)]
         state = {
-            "format": FORMAT,
+            "format": FORMAT if "controls" in self._identity else 1,
             "aoi_jax": __version__,
             "sweep": self._identity,
             "digests": digests,
         }
         try:
-            _replace(self._state, json.dumps(state, indent=2).encode())
-            _replace(self._path, data)
+            writing.replace(self._state, json.dumps(state, indent=2).encode())
+            writing.replace(self._path, data)
         except OSError as error:
             raise ValueError(
                 f"cannot write {self._name} ({error.strerror}). Check its folder, close it in "
@@ -82,7 +98,7 @@ class ResultsFile:
             return None
         try:
             state = json.loads(self._state.read_bytes())
-            if state["format"] == FORMAT and state["sweep"].keys() and state["digests"]:
+            if state["format"] in (1, FORMAT) and state["sweep"].keys() and state["digests"]:
                 return dict(state)
         except (ValueError, KeyError, TypeError, AttributeError):
             pass
@@ -107,15 +123,3 @@ def csv_lines(rows: Iterable[Sequence[Any]]) -> str:
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
-
-
-def _replace(path: Path, data: bytes) -> None:
-    scratch = path.with_name(f".{path.name}.aoi-jax-partial")
-    try:
-        with scratch.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-_DELIMITERS = ",;\t|"
+DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 100  # rows
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -21,27 +21,30 @@ class Sheet(NamedTuple):
     delimiter: str
 
 
-def parse(text: str, is_heading: Callable[[str], bool]) -> Sheet | None:
-    """The table under the row with the most headings. Titles and empty rows are skipped."""
+def parse(text: str, is_heading: Callable[[str], bool], *, headed: bool = True) -> Sheet | None:
+    """The table under the row with the most headings. Titles and empty rows are skipped.
+
+    Unless it is ``headed``, that row is its first.
+    """
 
     def best_row(delimiter: str) -> tuple[int, int]:
         try:
-            rows = list(itertools.islice(_rows(text, delimiter, strict=False), _HEADER_WITHIN))
+            rows = list(itertools.islice(split(text, delimiter, strict=False), _HEADER_WITHIN))
         except csv.Error:
             rows = []
         scores = [(sum(map(is_heading, row)), -index) for index, row in enumerate(rows)]
         return max(scores, default=(0, 0))
 
-    delimiter = max(_DELIMITERS, key=best_row)
+    delimiter = max(DELIMITERS, key=best_row)
     headings, before = best_row(delimiter)
     if not headings:
         return None
     rows: list[list[str]] = []
     try:
-        rows.extend(_rows(text, delimiter, strict=True))
+        rows.extend(split(text, delimiter, strict=True))
     except csv.Error as error:
         raise ValueError(f"row {len(rows) + 1}: {error}. Check its quotes.") from None
-    header = rows[-before]
+    header, before = (rows[-before], before) if headed else ([], before + 1)
     body = [(number, row) for number, row in enumerate(rows, 1) if number > 1 - before and any(row)]
     return Sheet(header, [(number, row) for number, row in body if row != header], delimiter)
 
@@ -51,7 +54,7 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if _FORMULA.match(cell) and not _PLAIN_NUMBER.fullmatch(cell) else cell
 
 
-def _rows(text: str, delimiter: str, *, strict: bool) -> "map[list[str]]":
+def split(text: str, delimiter: str, *, strict: bool) -> "map[list[str]]":
     if strict:  # spaces after a closing quote are harmless; a quote that never closes is not
         text = re.sub(rf'(?<=[^"{delimiter}\n ]") +(?=[{delimiter}\n]|$)', "", text)
     reader = csv.reader(

@@ -84,6 +84,15 @@ class Table:
         return found
 
 
+def data_frame(data: Any) -> Any:
+    """``pandas.DataFrame(data)``."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas. Install it with pip install pandas.") from None
+    return pandas.DataFrame(data)
+
+
 class Tabular(abc.ABC):
     """A result that prints as a table, in a terminal and in a notebook."""
 
@@ -93,12 +102,10 @@ class Tabular(abc.ABC):
 
     def to_pandas(self) -> Any:
         """The table as a DataFrame, with a ``_stderr`` column beside each estimate."""
-        import pandas
-
         table = self._table()
         if table is None:
             raise ValueError("to_pandas needs one concrete result. Call it outside jit and vmap.")
-        return pandas.DataFrame(table.data())
+        return data_frame(table.data())
 
     def __str__(self) -> str:
         table = self._table()

@@ -1,46 +1,44 @@
 """``allocate``: the rates that minimise a metric under a budget, found with optax."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
 
-from aoi_jax._jax.tracing import Array, is_traced
-from aoi_jax.exact import known
-from aoi_jax.gradients.sensitivity import checked_metric, hop_name
-from aoi_jax.model import checks, text
+from aoi_jax._jax.tracing import Host, is_traced
+from aoi_jax.exact.front import differentiator
+from aoi_jax.gradients.sensitivity import checked_metric
+from aoi_jax.model import checks
 from aoi_jax.model.estimate import Estimate
-from aoi_jax.model.line import Line, all_rates, checked, with_rates
-from aoi_jax.optimize.objectives import DEFAULT_PATHS, Exact, Measurement, Simulated
-from aoi_jax.optimize.region import VARY, Direction, Region
-from aoi_jax.simulation.batch import Settings
+from aoi_jax.model.line import Line
+from aoi_jax.model.network import Network
+from aoi_jax.model.system import System, checked
+from aoi_jax.model.tables import Table, Tabular
+from aoi_jax.optimize import descent
+from aoi_jax.optimize.objectives import DEFAULT_PATHS, Exact, Goal, Simulated
+from aoi_jax.optimize.region import VARY, Region, stand_in
 from aoi_jax.simulation.runner import Progress
+from aoi_jax.simulation.settings import Settings
 
-OBJECTIVES = ("age", "peak_age", "violation")
-_EXACT_TOLERANCE = 1e-8  # of a gradient, relative to the terms that cancel in it
-_NOISY_TOLERANCE = 0.03
-_LOST = 0.25  # a relative standard error above which the averaged gradient says little
-_LONGEST_STEP = 1.0  # in log(rate)
-_BEFORE, _AFTER, _FIRST_STEP = range(3)  # seeds
+OBJECTIVES = ("age", "peak_age", "violation", "version_age")
+_BEFORE, _AFTER = range(2)  # seeds
 
 
 class History(NamedTuple):
     """The rates and the objective at each step. Simulated objectives are noisy."""
 
-    arrival_rate: Array
-    service_rates: Array
-    objective: Array
+    arrival_rate: Host
+    service_rates: Host
+    objective: Host
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Allocation:
+class Allocation(Tabular):
     """The result of ``allocate``.
 
     Attributes:
-        line: The line with the best rates found.
+        line: The line or network with the best rates found; ``system`` and ``network`` name it too.
         before: The objective of the line as it was given, whatever that line cost.
         after: The objective of ``line``. Both are exact, or come from seeds that no step used.
         converged: Whether the gradient along the budget is zero, within its tolerance or noise.
@@ -48,9 +46,12 @@ class Allocation:
         history: ``arrival_rate``, ``service_rates`` and ``objective``, with one row a step.
         method: ``exact`` or ``simulate``.
         metric: The name of the objective.
+
+    >>> allocate(Line(1.0, [1.0, 1.0, 1.0]), budget=12, costs=[1, 4, 9]).converged
+    True
     """
 
-    line: Line
+    line: Any
     before: Estimate
     after: Estimate
     converged: bool
@@ -59,19 +60,28 @@ class Allocation:
     method: str
     metric: str
 
-    def __str__(self) -> str:
-        rates = all_rates(self.line)
-        table = text.table(["hop", "rate"], len(rates), lambda i: [hop_name(i), f"{rates[i]:.6g}"])
-        return f"{table}\n{summary(self)}"
+    @property
+    def system(self) -> System:
+        """The line or the network, with the best rates found."""
+        system: System = self.line
+        return system
+
+    network = system
+
+    def _table(self) -> Table:
+        hops = ({"hop": self.system._hop(i)} for i in range(len(self.system.rates)))
+        return Table.labelled(hops, summary(self)).add("rate", "rate", self.system.rates, ".6g")
 
 
 def allocate(
-    line: Line,
+    line: Line | Network,
     budget: float | None = None,
     costs: Any = None,
     *,
     metric: str = "age",
     threshold: float | None = None,
+    node: Any = -1,
+    weights: Any = None,
     bounds: Any = None,
     vary: str = "service_rates",
     arrival_bounds: Any = None,
@@ -89,11 +99,14 @@ def allocate(
     The search is local. It starts from the line's rates, scaled to the budget.
 
     Args:
-        line: The line.
+        line: The line or the network.
         budget: What the service rates must cost in all.
-        costs: The cost of a unit of rate: one, or one for each node; 1 by default.
-        metric: ``age``, ``peak_age`` or ``violation``.
+        costs: The cost of a unit of rate: one, or one for each node or link; 1 by default.
+        metric: ``age``, ``peak_age``, ``version_age`` or ``violation``.
         threshold: The age of ``metric="violation"``.
+        node: The index of a node or the name of a place; by default the monitor.
+        weights: On a network, the weight of each source's metric in the sum that is minimised; by
+            default 1 for each that reaches the place.
         bounds: ``(low, high)`` for the service rates. Each is None, one rate, or one a node.
         vary: ``service_rates``, ``arrival_rate`` (which needs no budget) or ``both``.
         arrival_bounds: ``(low, high)`` for the arrival rate.
@@ -101,62 +114,74 @@ def allocate(
         key: A JAX key or an int seed.
         optimizer: Any optax optimiser. It sees log(objective) as a function of log(rates).
         steps: 60 by default with simulated gradients; at most 2000 with exact ones.
-        paths, updates, device: For each simulated gradient; 256 paths by default.
+        paths: For each simulated gradient; 256 by default.
+        updates: The window of each of those paths.
+        device: ``"cpu"``, ``"gpu"`` or JAX devices.
         progress: Called with the fraction of the steps done.
+
+    Raises:
+        ValueError: For bad input, a budget that the bounds rule out, or no stable start.
 
     >>> allocate(Line(1.0, [1.0, 1.0, 1.0]), budget=12, costs=[1, 4, 9]).line.service_rates.round(4)
     array([2.    , 1.    , 0.6667])
     """
-    line = checked(line)
-    if is_traced(line, budget, costs, threshold, bounds, arrival_bounds, key):
+    system = checked(line)
+    if is_traced(system, budget, costs, threshold, bounds, arrival_bounds, weights, key):
         raise ValueError("allocate runs its own loop. Call it outside jit, vmap and grad.")
     metric, thresholds = checked_metric(metric, threshold, OBJECTIVES)
+    goal, senders = Goal(system, metric, thresholds, *_weighted(system, node, weights)), system._senders
     vary = checks.choice("vary", vary, VARY)
-    region = Region.of(line, budget, costs, bounds, arrival_bounds, vary)
+    region = Region.of(system, budget, costs, bounds, arrival_bounds, vary)
     method = checks.choice("method", method, ("auto", "exact", "simulate"))
-    settings = Settings.of(DEFAULT_PATHS if paths is None else paths, updates, device=device)
-    objective: Exact | Simulated
-    if method != "simulate" and known.has_exact(line, metric):
-        objective = Exact(line, metric, thresholds)
-    elif method == "exact":
-        raise ValueError(f"this line has no exact {metric}. Use method='simulate'.")
-    else:
-        wanted = slice(int(vary == "service_rates"), 1 if vary == "arrival_rate" else None)
-        objective = Simulated(line, metric, thresholds, key, settings, wanted)
+    settings = Settings.of(DEFAULT_PATHS if paths is None else paths, updates, device=device, versions=metric == "version_age")
+    exact = None if method == "simulate" else differentiator(*goal, quick=method == "auto")
+    if method == "exact" and not exact:
+        raise ValueError(f"this system has no exact {metric}. Use method='simulate'.")
+    objective = Exact(goal, exact) if exact else Simulated(goal, key, settings, region.low < region.high)
     steps = checks.count("steps", objective.steps if steps is None else steps, 1, 1_000_000)
     if optimizer is None:
-        optimizer = _default_optimizer(objective, steps)
+        optimizer = descent.default_optimizer(objective, steps)
     elif not isinstance(optimizer, optax.GradientTransformation):
-        raise ValueError(
-            f"optimizer must be one from optax, as in optax.adam(0.1), not {optimizer!r}."
-        )
+        raise ValueError(f"optimizer must be one from optax, as in optax.adam(0.1), not {optimizer!r}.")
 
-    start = _start(all_rates(line), region, objective)
-    visited, values, directions = _descend(objective, region, optimizer, start, steps, progress)
+    start = descent.starting_point(stand_in(system), senders, region, objective)
+    visited, values, directions = descent.descend(system, objective, region, optimizer, start, steps, progress)
     # Averaging the last steps of a noisy search averages its noise away.
-    tail = 1 if isinstance(objective, Exact) else max(1, len(visited) // 2)
+    tail = 1 if exact else max(1, len(visited) // 2)
     best = region.project(np.exp(np.log(visited[-tail:]).mean(0)))
-    message = _verdict(visited[-tail:], directions[-tail:])
-    for side, (edge, given) in enumerate(
-        zip(region[:2], arrival_bounds or (None, None), strict=True)
-    ):
-        if vary != "service_rates" and given is None and abs(best[0] / edge[0] - 1) < 0.05:
-            way = ("falls", "rises")[side]
-            message = (
-                f"the objective keeps improving as the arrival rate {way}. Set arrival_bounds."
-            )
-    if message:
-        warnings.warn(f"allocate did not converge: {message}", checks.AccuracyWarning, stacklevel=2)
+    message = descent.verdict(system, visited[-tail:], directions[-tail:])
+    for way, edge, given in zip(("falls", "rises"), region[:2], arrival_bounds or (None, None), strict=True):
+        near = (np.abs(best / edge[: len(best)].clip(1e-300) - 1) < 0.05) & (region.low < region.high)
+        if given is None and near[:senders].any():
+            message = f"the objective keeps improving as the arrival rate {way}. Set arrival_bounds."
+    checks.warn([f"allocate did not converge: {message}"] * bool(message), depth=1)
+    arrivals = np.where(system._ticking[:senders], visited[:, :senders], np.inf)
     return Allocation(
-        line=checked(with_rates(line, best)),
-        before=objective.estimate(all_rates(line), _BEFORE),
+        line=checked(goal.at(best)),
+        before=objective.estimate(stand_in(system), _BEFORE),
         after=objective.estimate(best, _AFTER),
         converged=not message,
         message=message,
-        history=History(visited[:, 0], visited[:, 1:], values),
+        history=History(arrivals[:, 0] if isinstance(system, Line) else arrivals, visited[:, senders:], values),
         method=objective.name,
         metric=metric,
     )
+
+
+def _weighted(system: System, node: Any, weights: Any) -> tuple[Host, Host]:
+    """The flat indices of the objective, and their weights."""
+    if not isinstance(system, Network):
+        if weights is not None:
+            raise ValueError("weights are for the sources of a Network. Leave them out.")
+        return np.array([system._entry(node)]), np.ones(1)
+    names = system.source_names
+    if weights is None:
+        weights = system._wiring.reach[system.index(system._monitor(node), names[0])[0]] * 1.0
+        weights = weights if weights.any() else 1.0
+    weights = np.asarray(checks.per_node("weights", checks.times("weights", weights), len(names), "source"))
+    if not weights.any():
+        raise ValueError("weights are all zero. Give at least one source a positive weight.")
+    return np.array([system._entry(node, names[i]) for i in np.flatnonzero(weights)]), weights[weights > 0]
 
 
 def summary(result: Allocation) -> str:
@@ -168,86 +193,3 @@ def summary(result: Allocation) -> str:
         f"{'converged' if result.converged else 'not converged'} in "
         f"{len(result.history.objective)} steps with {'exact' if exact else 'simulated'} gradients"
     )
-
-
-def _default_optimizer(objective: Exact | Simulated, steps: int) -> optax.GradientTransformation:
-    """Both scale each rate's step by its own gradient, because their costs can differ widely."""
-    if isinstance(objective, Exact):
-        return optax.rprop(0.1, min_step_size=1e-12, max_step_size=0.5)
-    halfway = optax.exponential_decay(0.4, max(1, steps // 2), 0.08, end_value=0.015)
-    return optax.adam(halfway, b1=0.3, b2=0.7, eps=1e-30)
-
-
-def _start(rates: Array, region: Region, objective: Exact | Simulated) -> Array:
-    """The given rates within the region; if they overload a queue, equal rates or fewer updates."""
-    given = region.project(rates)
-    if isinstance(objective, Exact):
-        return given
-    for service in (given[1:], np.full(len(rates) - 1, given[1:].mean())):
-        for halvings in range(8):
-            candidate = region.project(np.append(given[0] / 2**halvings, service))
-            if objective.allows(candidate):
-                return candidate
-    raise ValueError(f"no starting point within the budget works: {objective.refusal(given)}")
-
-
-def _descend(
-    objective: Exact | Simulated,
-    region: Region,
-    optimizer: optax.GradientTransformation,
-    rates: Array,
-    steps: int,
-    progress: Progress | None,
-) -> tuple[Array, Array, list[Direction]]:
-    """Projected gradient descent: the rates, the objective and the direction at each step."""
-    optimizer, origin = optax.with_extra_args_support(optimizer), rates
-
-    @jax.jit
-    def propose(state: Any, point: Array, value: Array, direction: Direction) -> tuple[Array, Any]:
-        def model(other: Array) -> Array:
-            """A line search gets a local quadratic, which costs no run."""
-            move = other - point
-            return value + direction.gradient @ move + direction.scale @ move**2 / 2
-
-        extras = {"value": value, "grad": direction.gradient, "value_fn": model}
-        return optimizer.update(direction.gradient, state, point, **extras)
-
-    with jax.enable_x64(True):
-        state = optimizer.init(jax.numpy.zeros(len(rates)))
-    visited, values, directions = [], [], []
-    for step in range(steps):
-        found: Measurement = objective.measure(rates, _FIRST_STEP + step)
-        direction = region.direction(rates, found.elasticity, found.stderr)
-        visited.append(rates)
-        values.append(found.value)
-        directions.append(direction)
-        if progress:
-            progress((step + 1) / steps)
-        if isinstance(objective, Exact) and not _verdict(rates[None], [direction]):
-            break
-        with jax.enable_x64(True):
-            move, state = propose(state, np.log(rates / origin), np.log(found.value), direction)
-        move = np.clip(np.nan_to_num(np.asarray(move)), -_LONGEST_STEP, _LONGEST_STEP)
-        for halvings in range(10):
-            candidate = region.step(rates, move / 2**halvings, direction)
-            if objective.allows(candidate, rates):
-                rates = candidate
-                break
-    return np.array(visited), np.array(values), directions
-
-
-def _verdict(visited: Array, directions: list[Direction]) -> str:
-    """Why the last steps do not mark an optimum, or an empty string if they do."""
-    gradient, stderr, scale = (np.mean(field, axis=0) for field in zip(*directions, strict=True))
-    stderr = stderr / np.sqrt(len(directions))
-    lost = np.flatnonzero(stderr > _LOST * scale)
-    if lost.size:
-        return (
-            f"the gradient by the rate of {hop_name(int(lost[0]))} is lost in noise. "
-            "Raise paths or updates."
-        )
-    tolerance = _NOISY_TOLERANCE if stderr.any() else _EXACT_TOLERANCE
-    drift = np.ptp(np.log(visited), axis=0).max()
-    if np.any(np.abs(gradient) > tolerance * scale + 4 * stderr) or drift > 0.5:
-        return "the rates were still moving. Raise steps, or start again from the result."
-    return ""

@@ -1,144 +1,165 @@
 """The metric that ``allocate`` minimises, with its gradient: exact, or simulated."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_jax._jax import random
-from aoi_jax._jax.tracing import Array
-from aoi_jax.exact import known
-from aoi_jax.gradients.question import Question
-from aoi_jax.gradients.rule import Inputs, prepare
+from aoi_jax._jax.float64 import sealed
+from aoi_jax._jax.tracing import Host
+from aoi_jax.gradients.choice import Answer, Choice
+from aoi_jax.gradients.sensitivity import objective
 from aoi_jax.model import checks
 from aoi_jax.model.estimate import Estimate
-from aoi_jax.model.line import Line, with_rates
 from aoi_jax.model.status import Status
-from aoi_jax.simulation import report, tails
-from aoi_jax.simulation.batch import Numbers, Settings
+from aoi_jax.model.system import System
+from aoi_jax.simulation.outcome import Outcome
 from aoi_jax.simulation.plan import Plan
-from aoi_jax.simulation.steady import simulate
-from aoi_jax.simulation.tandem.layout import Layout
+from aoi_jax.simulation.problem import Inputs, Problem, numbers_of
+from aoi_jax.simulation.report import Report, announce
+from aoi_jax.simulation.settings import Settings
+from aoi_jax.simulation.steady import SECOND_ORDER
 
 DEFAULT_PATHS, _LEAST_UPDATES = 256, 2000  # of one step
 _FINAL_PATHS = 4  # times as many, for the figures before and after
 _HIGHEST_LOAD = 0.95  # that a step may reach, unless it starts from a higher one
 
 
+class Goal(NamedTuple):
+    """A weighted sum of one metric over some flat indices of a system."""
+
+    system: System
+    metric: str
+    thresholds: Any
+    entries: Host
+    weights: Host
+
+    def at(self, rates: Host) -> System:
+        """The system at some rates, in which an always-fresh source has a stand-in."""
+        return self.system.with_rates(np.where(self.system._ticking, rates, np.inf))
+
+
 class Measurement(NamedTuple):
     """The objective at some rates, and its derivatives by their logarithms, over its value."""
 
     value: float
-    elasticity: Array
-    stderr: Array  # of the elasticities
+    elasticity: Host
+    stderr: Host  # of the elasticities
 
 
+@dataclasses.dataclass
 class Exact:
     """An objective without noise."""
 
+    goal: Goal
+    evaluate: Callable[[Host], tuple[float, Host]]
+
     name, steps = "exact", 2000
 
-    def __init__(self, line: Line, metric: str, thresholds: Array) -> None:
-        self._evaluate = known.differentiator(line, metric, thresholds)
+    def allows(self, rates: Host, current: Host | None = None) -> bool:
+        """Whether the system has a steady state."""
+        return not np.isnan(self.evaluate(rates)[0])
 
-    def allows(self, rates: Array, current: Array | None = None) -> bool:
-        """Every line with an exact objective is stable."""
-        return True
+    def refusal(self, rates: Host) -> str:
+        """Why it has none."""
+        return "a queue is unstable there. Raise the budget, or lower the arrival rate."
 
-    def measure(self, rates: Array, index: int) -> Measurement:
+    def measure(self, rates: Host, index: int) -> Measurement:
         """The objective and its elasticities."""
-        value, gradient = self._evaluate(rates)
+        value, gradient = self.evaluate(rates)
         if not (value > 0 and np.isfinite(gradient).all()):
             raise ValueError(
-                f"the objective is {value:g} at the rates {rates[1:]}, which gives no gradient to "
+                f"the objective is {value:g} at the rates {rates}, which gives no gradient to "
                 "follow. Check the threshold and the units of the budget."
             )
         return Measurement(value, gradient * rates / value, np.zeros(len(rates)))
 
-    def estimate(self, rates: Array, index: int) -> Estimate:
-        """The objective, as an estimate without error."""
-        return Estimate(np.float64(self._evaluate(rates)[0]), np.float64(0), 1)
+    def estimate(self, rates: Host, index: int) -> Estimate:
+        """The objective, as an estimate without error. It is infinite without a steady state."""
+        return Estimate(np.nan_to_num(np.float64(self.evaluate(rates)[0]), nan=np.inf), np.float64(0), 1)
 
 
-@dataclasses.dataclass
 class Simulated:
     """An objective from simulated paths. Each ``index`` has its own seed."""
 
-    line: Line
-    metric: str
-    thresholds: Array
-    key: Any
-    settings: Settings
-    wanted: slice
-
     name, steps = "simulate", 60
 
-    def __post_init__(self) -> None:
-        self._layout = Layout.of(self.line, coupled=True)
-        self._words = np.asarray(checks.seed_words(self.key))
+    def __init__(self, goal: Goal, key: Any, settings: Settings, wanted: Host) -> None:
+        self._goal, self._wanted, self._words = goal, wanted, np.asarray(checks.seed_words(key))
+        self._problem = Problem.of(goal.system, settings)
+        self._target = objective(goal.system, self._problem, goal.metric, goal.entries, goal.weights)
         self._plans: dict[bytes, Plan] = {}
-        tails.require_means(self._layout, variance=False)
 
-    def allows(self, rates: Array, current: Array | None = None) -> bool:
-        """Whether the line has a steady state; after ``current``, also one clear of overload."""
+    def allows(self, rates: Host, current: Host | None = None) -> bool:
+        """Whether there is a steady state; after ``current``, also one clear of overload."""
         plan = self._plan(rates)
         limit = 1 if current is None else max(_HIGHEST_LOAD, self._plan(current).load.max())
         return bool(plan.runs[0] and plan.load.max() <= limit)
 
-    def refusal(self, rates: Array) -> str | None:
-        """Why the line has no steady state."""
-        plan = self._plan(rates)
-        return report.failure(self._numbers(rates), plan, plan.status[0])
+    def refusal(self, rates: Host) -> str | None:
+        """Why there is no steady state."""
+        return self._report(rates).failure(self._plan(rates).status[0])
 
-    def measure(self, rates: Array, index: int) -> Measurement:
+    def measure(self, rates: Host, index: int) -> Measurement:
         """The objective and its elasticities, with their noise."""
-        numbers, settings = self._numbers(rates), self.settings
+        settings = self._problem.settings
         if settings.updates is None:
             updates = max(_LEAST_UPDATES, int(self._plan(rates).advised[0]))
             settings = dataclasses.replace(settings, updates=updates)
-        node = self.line.nodes - 1
-        question = Question(self._layout, settings, self.metric, node, wanted=self.wanted)
-        plan, values, _, slopes = question.answer(Inputs(numbers, self._seed(index)))
-        report.announce(report.failure(numbers, plan, values.status[0]), [], depth=0)
-        value = float(values.means[self.metric][0, *question.entry])
+
+        def attempt(problem: Problem) -> Answer:
+            only_age = self._goal.metric == "age"
+            choice = Choice.of(problem, only_age, self._target.entries, wanted=self._wanted)
+            return sealed(lambda given: choice.run(given, self._target), self._inputs(rates, index), refusal=SECOND_ORDER)
+
+        problem = Problem(self._problem.engine, settings)
+        slopes, _, values, _ = problem.with_room(attempt, lambda found: found.values and found.values.status)[1]
+        assert values is not None
+        self._report(rates).require(values.status[0])
+        value = float(self._total(values.means))
         if value == 0:
             raise ValueError(
                 "the gradient is lost in noise: no path saw the age exceed the threshold. "
                 "Raise paths or updates, or lower the threshold."
             )
         # Across a jump there is no derivative, and the step leaves that rate alone.
-        mean, stderr = (
-            np.nan_to_num(slopes.mean),
-            np.where(np.isnan(slopes.mean), np.inf, slopes.stderr),
-        )
-        return Measurement(value, mean * rates / value, np.minimum(stderr * rates / value, 1e6))
+        mean, stderr = slopes.mean[:, 0], np.where(np.isnan(slopes.mean), np.inf, slopes.stderr)[:, 0]
+        return Measurement(value, np.nan_to_num(mean) / value, np.minimum(stderr / value, 1e6))
 
-    def estimate(self, rates: Array, index: int) -> Estimate:
-        """The objective, from a longer run. It is infinite for a line without a steady state."""
+    def estimate(self, rates: Host, index: int) -> Estimate:
+        """The objective, from a longer run. It is infinite without a steady state."""
         status = self._plan(rates).status[0]
         if status >= Status.INVALID:
             value = np.inf if status in (Status.UNSTABLE, Status.SILENT) else np.nan
             return Estimate(np.float64(value), np.float64(np.nan), 1)
-        run = simulate(
-            with_rates(self.line, rates),
-            self._seed(index),
-            paths=_FINAL_PATHS * self.settings.paths,
-            updates=self.settings.updates,
-            thresholds=self.thresholds,
-            device=self.settings.devices,
-        )
-        monitor = getattr(run, self.metric)[-1]
-        return monitor[0] if self.metric == "violation" else monitor
+        inputs, paths = self._inputs(rates, index), _FINAL_PATHS * self._problem.settings.paths
+        settings = dataclasses.replace(self._problem.settings, paths=paths, max_paths=paths)
 
-    def _numbers(self, rates: Array) -> Numbers:
-        return Numbers.of(with_rates(self.line, rates), self.thresholds)
+        def attempt(problem: Problem) -> Outcome:
+            return sealed(lambda given: problem.batch(given).run(), inputs, refusal=SECOND_ORDER)
 
-    def _plan(self, rates: Array) -> Plan:
+        problem, values = Problem(self._problem.engine, settings).with_room(attempt, lambda found: found.status)
+        announce(self._report(rates), settings, values)
+        # Several sources' errors are summed, which holds however they are correlated.
+        dof = settings.groups(problem.engine, problem.wanted(inputs.numbers), paths) - 1
+        return Estimate(self._total(values.means), self._total(values.stderrs), dof)
+
+    def _total(self, values: dict[str, Any]) -> Any:
+        return values[self._goal.metric][0, self._target.entries].ravel() @ self._goal.weights
+
+    def _inputs(self, rates: Host, index: int) -> Inputs:
+        seed = checks.seed_words(int(random.row_seeds(self._words, np.array(index))))
+        return Inputs(numbers_of(self._goal.at(rates), self._goal.thresholds), seed)
+
+    def _report(self, rates: Host) -> Report:
+        return Report(self._goal.at(rates), self._problem.engine, self._inputs(rates, 0).numbers, self._plan(rates))
+
+    def _plan(self, rates: Host) -> Plan:
         if rates.tobytes() not in self._plans:
-            with np.errstate(all="ignore"):
-                plan = prepare(self._layout, self._numbers(rates), self.settings)[1]
-            self._plans[rates.tobytes()] = plan
+            numbers = self._inputs(rates, 0).numbers
+            self._problem, self._plans[rates.tobytes()] = self._problem.with_room(
+                lambda problem: sealed(problem.plan, numbers, refusal=SECOND_ORDER), lambda plan: plan.status
+            )
         return self._plans[rates.tobytes()]
-
-    def _seed(self, index: int) -> Array:
-        return checks.seed_words(int(random.row_seeds(self._words, np.array(index))))

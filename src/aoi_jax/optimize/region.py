@@ -1,13 +1,14 @@
-"""The rates that a budget and bounds allow. In every array the arrival rate comes first."""
+"""The rates that a budget and bounds allow. In every array the arrival rates come first."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from aoi_jax._jax.tracing import Array
+from aoi_jax._jax.tracing import Host
 from aoi_jax.model import checks
-from aoi_jax.model.line import Line, all_rates
+from aoi_jax.model.line import Line
+from aoi_jax.model.system import System
 
 VARY = ("service_rates", "arrival_rate", "both")
 _REACH = 100.0  # an unbounded arrival rate is searched up to this factor past the line's rates
@@ -16,29 +17,31 @@ _REACH = 100.0  # an unbounded arrival rate is searched up to this factor past t
 class Direction(NamedTuple):
     """The gradient of log(objective) by log(rates), along the budget."""
 
-    gradient: Array  # 0 for a rate that is fixed, or pressed against a bound
-    stderr: Array
-    scale: Array  # the size of the terms that cancel in it at the optimum
+    gradient: Host  # 0 for a rate that is fixed, or pressed against a bound
+    stderr: Host
+    scale: Host  # the size of the terms that cancel in it at the optimum
 
 
 class Region(NamedTuple):
     """Rates between ``low`` and ``high`` with ``costs @ rates == budget``."""
 
-    low: Array
-    high: Array
-    costs: Array  # 0 for a rate outside the budget
+    low: Host
+    high: Host
+    costs: Host  # 0 for a rate outside the budget
     budget: float | None
 
     @classmethod
     def of(
-        cls, line: Line, budget: Any, costs: Any, bounds: Any, arrival_bounds: Any, vary: str
+        cls, system: System, budget: Any, costs: Any, bounds: Any, arrival_bounds: Any, vary: str
     ) -> "Region":
         """Check the arguments of ``allocate``."""
-        rates = all_rates(line)
+        rates, first = stand_in(system), system._senders
+        servers, kind = len(rates) - first, "node" if isinstance(system, Line) else "link"
         low, high, prices = rates.copy(), rates.copy(), np.zeros(len(rates))
         if vary != "service_rates":
-            reach = (rates.min() / _REACH, max(rates[0], rates[1:].min() * _REACH))
-            low[:1], high[:1] = _bounds("arrival_bounds", arrival_bounds, 1, reach)
+            reach = (rates.min() / _REACH, max(rates[:first].max(), rates[first:].min() * _REACH))
+            limits = _bounds("arrival_bounds", arrival_bounds, first, "source", reach)
+            low[:first], high[:first] = np.where(system._ticking[:first], limits, rates[:first])
         elif arrival_bounds is not None:
             raise ValueError("arrival_bounds needs vary='arrival_rate' or vary='both'.")
         if vary == "arrival_rate":
@@ -55,10 +58,10 @@ class Region(NamedTuple):
         budget = float(checks.positive_number("budget", budget))
         costs = checks.vector("costs", 1.0 if costs is None else costs)
         checks.require("costs", costs, checks.is_positive, "positive and finite")
-        prices[1:] = checks.per_node("costs", costs, line.nodes)
-        low[1:], high[1:] = _bounds("bounds", bounds, line.nodes, (0.0, np.inf))
-        least, most = prices[1:] @ low[1:], prices[1:] @ high[1:]
-        if least > budget * (1 + 1e-12) or (least >= budget and not low.all()):
+        prices[first:] = checks.per_node("costs", costs, servers, kind)
+        low[first:], high[first:] = _bounds("bounds", bounds, servers, kind, (0.0, np.inf))
+        least, most = prices[first:] @ low[first:], prices[first:] @ high[first:]
+        if least > budget * (1 + 1e-12) or (least >= budget and not low[first:].all()):
             raise ValueError(
                 f"the budget of {budget:g} is impossible: the lower bounds alone cost {least:g}. "
                 "Raise the budget, or lower the bounds."
@@ -70,10 +73,10 @@ class Region(NamedTuple):
             )
         return cls(low, high, prices, budget)
 
-    def project(self, rates: Array) -> Array:
+    def project(self, rates: Host) -> Host:
         """Scale the service rates until, clipped to their bounds, they meet the budget."""
 
-        def scaled(shift: float) -> Array:
+        def scaled(shift: float) -> Host:
             return np.clip(rates * np.exp(shift * (self.costs > 0)), self.low, self.high)
 
         def excess(shift: float) -> float:
@@ -87,21 +90,21 @@ class Region(NamedTuple):
                 return scaled(end)
         return scaled(optimize.brentq(excess, centre - 200, centre + 200, xtol=1e-15, maxiter=500))
 
-    def step(self, rates: Array, move: Array, direction: Direction) -> Array:
+    def step(self, rates: Host, move: Host, direction: Direction) -> Host:
         """Move by ``move`` in log(rates). Scaling must not lift a pressed rate off its bound."""
         at_low, at_high = self._at_bounds(rates)
         press = np.where(direction.gradient == 0, 1.0 * at_high - at_low, 0)
         return self.project(rates * np.exp(np.where(press == 0, move, 2 * press)))
 
-    def _at_bounds(self, rates: Array) -> tuple[Array, Array]:
+    def _at_bounds(self, rates: Host) -> tuple[Host, Host]:
         return rates <= self.low * (1 + 1e-12), rates >= self.high * (1 - 1e-12)
 
-    def direction(self, rates: Array, elasticity: Array, stderr: Array) -> Direction:
+    def direction(self, rates: Host, elasticity: Host, stderr: Host) -> Direction:
         """Take out of the elasticities what the budget and the bounds forbid."""
         shares = self.costs * rates / (self.budget or 1)
         at_low, at_high = self._at_bounds(rates)
 
-        def allowed(price: float) -> Array:
+        def allowed(price: float) -> Host:
             gradient = elasticity - price * shares
             return np.where((at_low & (gradient > 0)) | (at_high & (gradient < 0)), 0, gradient)
 
@@ -118,16 +121,21 @@ class Region(NamedTuple):
         return Direction(gradient, np.where(gradient != 0, error, 0), scale)
 
 
+def stand_in(system: System) -> Host:
+    """The rates, with a finite one in place of an always-fresh source's."""
+    return np.where(system._ticking, system.rates, system.service_rates.max())
+
+
 def _bounds(
-    name: str, bounds: Any, count: int, default: tuple[float, float]
-) -> tuple[Array, Array]:
+    name: str, bounds: Any, count: int, kind: str, default: tuple[float, float]
+) -> tuple[Host, Host]:
     bounds = (None, None) if bounds is None else bounds
     if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(
-            f"{name} must be a pair (low, high). Each is None, one rate, or one a node."
+            f"{name} must be a pair (low, high). Each is None, one rate, or one a {kind}."
         )
     low, high = (
-        checks.per_node(name, checks.vector(name, usual if given is None else given), count)
+        checks.per_node(name, checks.vector(name, usual if given is None else given), count, kind)
         for given, usual in zip(bounds, default, strict=True)
     )
     checks.require(f"the lower {name}", low, checks.is_time, "finite and at least 0")

@@ -2,6 +2,7 @@
 
 from aoi_jax.shs.builders import fake_updates, occupancy
 from aoi_jax.shs.evolution import transient
+from aoi_jax.shs.law import quantile, violation
 from aoi_jax.shs.lines import LineSolution, solve_line
 from aoi_jax.shs.loading import load
 from aoi_jax.shs.model import Model
@@ -14,7 +15,9 @@ __all__ = [
     "fake_updates",
     "load",
     "occupancy",
+    "quantile",
     "solve",
     "solve_line",
     "transient",
+    "violation",
 ]

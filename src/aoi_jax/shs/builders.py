@@ -2,15 +2,18 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, is_traced, namespace
+from aoi_jax._jax.tracing import Host, is_traced, namespace
 from aoi_jax.model import checks
 from aoi_jax.model.disciplines import DISCIPLINES
-from aoi_jax.model.line import Line, all_rates, checked, is_finite_state, is_valid, require_papers
-from aoi_jax.shs.model import Model, guarded
+from aoi_jax.model.line import Line, checked, is_memoryless, is_papers, is_valid
+from aoi_jax.model.network import Network
+from aoi_jax.model.system import checked as checked_system
+from aoi_jax.shs import automatic
+from aoi_jax.shs.model import Model
 from aoi_jax.shs.table import ZERO, Changes, Names, Table, require_size
 
 _KEPT, _LOST = 1, 2  # the outcomes of a completion that may be erased; 0 is any other link
@@ -18,8 +21,8 @@ _KEPT, _LOST = 1, 2  # the outcomes of a completion that may be erased; 0 is any
 
 class _Occupancy(NamedTuple):
     table: Table
-    position: Array  # for each link, the place of its rate in all_rates
-    outcome: Array
+    position: Host  # for each link, the place of its rate in the line's rates
+    outcome: Host
 
 
 def fake_updates(line: Line, *, node: int = -1) -> Model:
@@ -27,40 +30,75 @@ def fake_updates(line: Line, *, node: int = -1) -> Model:
 
     x_0 is the age at the output of ``node``, and x_(i+1) the age at the output of node i, with the
     nodes counted from 1. x_1 is the age of the source's last update.
+
+    Args:
+        line: The paper's line.
+        node: The index of the node that the monitor follows.
+
+    Raises:
+        ValueError: For any other line.
+
+    >>> fake_updates(Line(1.0, [1.0, 0.5]))
+    <Model: 1 states, 3 variables, 3 links>
     """
-    line = require_papers(line, "shs.fake_updates")
+    line = checked(line)
+    if not is_papers(line):
+        raise ValueError(
+            "shs.fake_updates covers only the paper's line: exponential clocks, preempt nodes and "
+            "no loss. For this line, use shs.solve(shs.occupancy(line)) if it is memoryless, and "
+            "else use simulate(line)."
+        )
     nodes = checks.node_index(node, line.nodes) + 1
-    rates = guarded(all_rates(line)[: nodes + 1], is_valid(line))
+    rates = checks.guarded(line.rates[: nodes + 1], is_valid(line))
     return Model.tree_unflatten(_table_two(nodes), (rates,))
 
 
-def occupancy(line: Line, *, node: int = -1) -> Model:
-    """The paper's Table I, for any memoryless line of preempt, block and replace nodes, with loss.
+def occupancy(line: Line | Network, *, node: Any = -1, source: Any = None) -> Model:
+    """The paper's Table I, for any memoryless line or network whose rooms are bounded.
 
-    A state counts the updates at each node, with the first node as its lowest digit. x_0 is the age
-    at the output of ``node``, x_i that of the update in service at node i, and later variables
-    belong to the waiting places of the replace nodes.
+    Erlang clocks count as memoryless, through their phases. x_0 is the monitor's age. On a line of
+    exponential preempt, block and replace nodes, a state counts the updates at each node, with the
+    first node as its lowest digit; x_i is the age of the update in service at node i, and later
+    variables belong to the waiting places.
+
+    Args:
+        line: The line or the network.
+        node: The index of a line's node, or the name of a network's place; by default the monitor.
+        source: The name of the source, on a network that has several.
+
+    Raises:
+        ValueError: For another clock or an unbounded room upstream, or too many states.
+
+    >>> occupancy(Line(1.0, [0.5, 0.25]))
+    <Model: 4 states, 3 variables, 8 links>
     """
-    line = checked(line)
-    if not is_finite_state(line):
-        raise ValueError(
-            "shs.occupancy covers exponential clocks with preempt, block or replace nodes. "
-            "For this line, use simulate(line)."
-        )
-    nodes = checks.node_index(node, line.nodes) + 1
+    system = checked_system(line)
+    entry = system._entry(node, source)
+    if isinstance(system, Network):
+        return automatic.build(system, entry)
+    assert isinstance(system, Line)
+    line, nodes = system, entry + 1
+    if not is_counted(line):
+        return automatic.build(line.to_network(), nodes)
     lossy = np.ones(nodes, bool) if is_traced(line.loss) else line.loss[:nodes] > 0
     table, position, outcome = _table_one(line.discipline[:nodes], tuple(lossy.tolist()))
     xp = namespace(line)
     loss = xp.concatenate([xp.zeros(1), line.loss])
-    # A traced loss may be 0, and its link must still have a positive rate.
-    shares = xp.stack([xp.ones_like(loss), 1 - loss, loss + 1e-20 * is_traced(line.loss)])
-    rates = (all_rates(line)[None] * shares)[outcome, position]
-    return Model.tree_unflatten(table, (guarded(rates, is_valid(line)),))
+    shares = xp.stack([xp.ones_like(loss), 1 - loss, loss])
+    rates = (line.rates[None] * shares)[outcome, position]
+    return Model.tree_unflatten(table, (checks.guarded(rates, is_valid(line)),))
+
+
+def is_counted(line: Line) -> bool:
+    """Whether a count of the updates at each node is all that a state needs."""
+    kinds = [DISCIPLINES[name] for name in set(line.discipline)]
+    plain = all(kind.room == (kind.discards == "waiting") for kind in kinds)
+    return plain and is_memoryless(line)
 
 
 def unknowns(disciplines: tuple[str, ...]) -> int:
     """How many entries of v the occupancy model has that are not always zero."""
-    places = [DISCIPLINES[name].places or 0 for name in disciplines]
+    places = [int(DISCIPLINES[name].room) + 1 for name in disciplines]
     return math.prod(count + 1 for count in places) * (2 + sum(places)) // 2
 
 
@@ -80,7 +118,7 @@ def _table_two(nodes: int) -> Table:
 @functools.lru_cache(maxsize=8)
 def _table_one(disciplines: tuple[str, ...], lossy: tuple[bool, ...]) -> _Occupancy:
     nodes = len(disciplines)
-    places = np.array([DISCIPLINES[name].places for name in disciplines], np.int32)
+    places = np.array([DISCIPLINES[name].room + 1 for name in disciplines], np.int32)
     states = math.prod((places[:64] + 1).tolist())
     links = 1 + sum(
         (1 + loses) * p / (p + 1) for loses, p in zip(lossy, places.tolist(), strict=True)
@@ -93,12 +131,12 @@ def _table_one(disciplines: tuple[str, ...], lossy: tuple[bool, ...]) -> _Occupa
     counts = (np.arange(states)[:, None] // digit % (places + 1)).astype(np.int8)
     waiting = nodes + np.cumsum(places == 2)  # the variable of each replace node's waiting place
 
-    def relevant(counts: Array) -> Array:
+    def relevant(counts: Host) -> Host:
         return np.hstack(
             [np.ones((len(counts), 1), bool), counts >= 1, counts[:, places == 2] == 2]
         )
 
-    def event(position: int, outcome: int) -> tuple[Array, ...]:
+    def event(position: int, outcome: int) -> tuple[Host, ...]:
         """All links on which an update leaves ``position``, with the origin of each variable."""
         source = np.flatnonzero(counts[:, position - 1]) if position else np.arange(states)
         after = counts[source]

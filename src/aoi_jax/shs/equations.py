@@ -7,24 +7,16 @@ For each state q and variable j, with the sums over links l:
 A self-transition that leaves x_j alone is cancelled from both sides.
 """
 
+import dataclasses
 import functools
-import graphlib
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
-from aoi_jax._jax.tracing import Array
-from aoi_jax.shs.table import ZERO, Table
-
-
-class Terms(NamedTuple):
-    """Entries of a matrix: the unknown ``row`` gains the rate of ``link`` times ``column``."""
-
-    row: Array
-    column: Array
-    link: Array
+from aoi_jax._jax.tracing import Host
+from aoi_jax.shs.ordering import Shape, Terms, arrange, graph, reached
+from aoi_jax.shs.table import ZERO, Changes, Names, Table
 
 
 class Equations(NamedTuple):
@@ -32,8 +24,8 @@ class Equations(NamedTuple):
 
     chain: Terms  # of pi: the links between different states
     terms: Terms  # of v
-    cell: Array  # for each unknown, state * variables + variable
-    growth: Array  # for each unknown
+    cell: Host  # for each unknown, state * variables + variable
+    growth: Host  # for each unknown
     loops: Terms  # self-transitions that change the unknown `row`, and so count as leaving it
     leaks: Terms  # links from the state `column` that set the unknown `row` to zero
     sums: Terms  # the same for each summand but the first, where a reset adds variables
@@ -42,9 +34,11 @@ class Equations(NamedTuple):
 class Analysis(NamedTuple):
     """What the solver needs to know about a table."""
 
-    equations: Equations
-    fault: str | None  # why there is no stationary solution
-    ordered: bool  # whether the terms are in an order in which one pass solves them
+    equations: Equations  # over the states that the chain keeps returning to
+    states: Host  # those states
+    links: Host  # the links between them
+    places: tuple[Host, Host]  # of the states and of the unknowns, in their bands
+    shapes: tuple[Shape, Shape]
 
 
 def all_equations(table: Table) -> Equations:
@@ -74,89 +68,90 @@ def all_equations(table: Table) -> Equations:
         terms=Terms(target[link] * variables + variable, source[link] * variables + origin, link),
         cell=np.arange(states * variables, dtype=np.int32),
         growth=table.growth.ravel().astype(float),
-        loops=_select(changed, first & ~on_moving),
-        leaks=_select(changed, ~copies),
-        sums=_select(changed, ~first),
+        loops=changed.select(first & ~on_moving),
+        leaks=changed.select(~copies),
+        sums=changed.select(~first),
     )
 
 
-@functools.lru_cache(maxsize=8)
-def analyse(table: Table) -> Analysis:
-    """Drop the unknowns that are always zero, and look for faults and for a solving order."""
-    full = all_equations(table)
-    live = _reached(full.terms, full.growth > 0)
+@functools.lru_cache(maxsize=16)
+def analyse(table: Table, absent: bytes = b"") -> Analysis | str:
+    """Drop what cannot matter and order the rest, or say why there is no stationary solution.
+
+    ``absent`` marks the links whose rate is zero.
+    """
+    present = ~np.frombuffer(absent, bool) if absent else np.ones(len(table.source), bool)
+    states = _closed_class(table, present)
+    if isinstance(states, str):
+        return states
+    links = np.flatnonzero(present & np.isin(table.source, states)).astype(np.int32)
+    inner = _part(table, states, links)
+    full = all_equations(inner)
+    growing = full.growth > 0
+    if len(states) < len(table.growth):  # a variable may keep for ever what it grew at the start
+        whole = all_equations(_part(table, np.arange(len(table.growth)), np.flatnonzero(present)))
+        grown = reached(whole.terms, whole.growth > 0).reshape(table.growth.shape)[states].ravel()
+        growing |= grown & ~reached(full.terms, np.isin(full.cell, full.leaks.row))
+    live = reached(full.terms, growing)
     number = (np.cumsum(live) - 1).astype(np.int32)
 
     def renumber(terms: Terms) -> Terms:
-        terms = _select(terms, live[terms.row])
+        terms = terms.select(live[terms.row])
         return terms._replace(row=number[terms.row])
 
     fed = live[full.terms.column]
-    terms = renumber(_select(full.terms, fed))
-    terms = terms._replace(column=number[terms.column])
+    terms = renumber(full.terms.select(fed))
     # A copy of a variable that is always zero is a reset to zero.
-    unfed = _select(full.terms, ~fed)
-    unfed = unfed._replace(column=table.source[unfed.link])
-    leaks = renumber(Terms(*map(np.concatenate, zip(full.leaks, unfed, strict=True))))
-    cell = full.cell[live]
-    order = _solving_order(terms, len(cell))
+    unfed = full.terms.select(~fed)
+    unfed = unfed._replace(column=inner.source[unfed.link])
     equations = Equations(
         chain=full.chain,
-        terms=terms if order is None else _select(terms, order),
-        cell=cell,
+        terms=terms._replace(column=number[terms.column]),
+        cell=full.cell[live],
         growth=full.growth[live],
         loops=renumber(full.loops),
-        leaks=leaks,
+        leaks=renumber(Terms(*map(np.concatenate, zip(full.leaks, unfed, strict=True)))),
         sums=renumber(full.sums),
     )
-    fault = _ergodic_fault(table, full.chain) or _stability_fault(table, equations)
-    return Analysis(equations, fault, order is not None)
+    del full, terms, unfed
+    if fault := _stability_fault(inner, equations):
+        return fault
+    chain, chain_place, chain_shape = arrange(equations.chain, len(states))
+    terms, place, shape = arrange(equations.terms, len(equations.cell))
+    equations = equations._replace(chain=chain, terms=terms)
+    return Analysis(equations, states, links, (chain_place, place), (chain_shape, shape))
 
 
-def _select(terms: Terms, which: Array) -> Terms:
-    return Terms(*(field[which] for field in terms))
+def _closed_class(table: Table, present: Host) -> Host | str:
+    """The states that the chain never leaves, if they are one class."""
+    source, target = table.source[present], table.target[present]
+    count, label = csgraph.connected_components(graph(source, target, len(table.growth)), connection="strong")
+    closed = np.setdiff1d(np.arange(count), label[source][label[source] != label[target]])
+    if len(closed) == 1:
+        return np.flatnonzero(label == closed[0])
+    one, other = (table.state_name(int(np.argmax(label == index))) for index in closed[:2])
+    return (
+        f"the chain is not ergodic: state {one} cannot be reached from state {other}, nor the other "
+        f"way, so it has {len(closed)} closed classes and the age depends on the start. Add the "
+        "missing transition, or keep one class."
+    )
 
 
-def _graph(columns: Array, rows: Array, size: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(rows), bool), (columns, rows)), shape=(size, size))
-
-
-def _reached(terms: Terms, start: Array) -> Array:
-    """Which unknowns the terms feed, directly or not, from those marked in ``start``."""
-    root, first = len(start), np.flatnonzero(start).astype(np.int32)
-    columns = np.append(terms.column, np.full(len(first), root, np.int32))
-    graph = _graph(columns, np.append(terms.row, first), root + 1)
-    reached = np.zeros(root + 1, bool)
-    reached[csgraph.breadth_first_order(graph, root, return_predecessors=False)] = True
-    return reached[:-1]
-
-
-def _solving_order(terms: Terms, size: int) -> Array | None:
-    """An order of the terms in which each unknown is complete before it is used, if one exists."""
-    graph = _graph(terms.column, terms.row, size)
-    if size and csgraph.connected_components(graph, connection="strong")[0] < size:
-        return None
-    if np.any(terms.row == terms.column):
-        return None
-    sorter: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter()
-    for row, column in zip(terms.row.tolist(), terms.column.tolist(), strict=True):
-        sorter.add(row, column)
-    order = list(sorter.static_order())
-    rank = np.zeros(size, int)
-    rank[order] = np.arange(len(order))
-    return np.argsort(rank[terms.row], kind="stable")
-
-
-def _ergodic_fault(table: Table, chain: Terms) -> str | None:
-    first = np.arange(len(table.growth)) == 0
-    for links, backward in ((chain, False), (Terms(chain.column, chain.row, chain.link), True)):
-        for state in np.flatnonzero(~_reached(links, first))[:1]:
-            start, end = map(table.state_name, (state, 0) if backward else (0, state))
-            return (
-                f"the chain is not ergodic: state {end} cannot be reached from state {start}. "
-                "Add the missing transition, or remove the states that are left for good."
-            )
-    return None
+def _part(table: Table, states: Host, links: Host) -> Table:
+    """The table of some states, and of some links between them."""
+    if len(states) == len(table.growth) and len(links) == len(table.source):
+        return table
+    kept = np.isin(table.changes.link, links)
+    link, variable, origin = (field[kept] for field in table.changes)
+    source, target = (np.searchsorted(states, ends[links]).astype(np.int32) for ends in (table.source, table.target))
+    return dataclasses.replace(
+        table,
+        growth=table.growth[states],
+        source=source,
+        target=target,
+        changes=Changes(np.searchsorted(links, link).astype(np.int32), variable, origin),
+        names=Names(tuple(map(table.state_name, states.tolist())), table.names.variables),
+    )
 
 
 def _stability_fault(table: Table, equations: Equations) -> str | None:
@@ -169,7 +164,7 @@ def _stability_fault(table: Table, equations: Equations) -> str | None:
         )
     reset = np.zeros(len(equations.cell), bool)
     reset[equations.leaks.row] = True
-    for cell in equations.cell[~_reached(equations.terms, reset)][:1]:
+    for cell in equations.cell[~reached(equations.terms, reset)][:1]:
         state, variable = divmod(int(cell), variables)
         return (
             f"the age equations are unstable: {table.variable_name(variable)} grows without bound "

@@ -12,8 +12,8 @@ from aoi_jax._jax.tracing import Array, is_traced
 from aoi_jax.model import checks
 from aoi_jax.shs.equations import Equations, all_equations
 from aoi_jax.shs.linear import System
-from aoi_jax.shs.model import Model, checked, guarded
-from aoi_jax.shs.solver import balance
+from aoi_jax.shs.model import Model, checked
+from aoi_jax.shs.balance import systems
 
 _DENSE = 400  # unknowns; up to here a matrix exponential, whose cost ignores the time
 _MAX_JUMPS = 1e9  # the fastest rate times the last time; rounding grows with it
@@ -31,6 +31,12 @@ def transient(model: Model, times: Any, *, pi: Any = None, x: Any = None) -> Arr
         pi: The distribution of the state at time 0. By default the chain starts in state 0.
         x: The ages at time 0: (variables,), or (states, variables) for their means given each
             state. By default all are 0.
+
+    Raises:
+        ValueError: For a start that does not fit the model, or times that span too many jumps.
+
+    >>> transient(Model([[1]], [(0, 0, 1.0, [None])]), [0, 100]).round(6).ravel()
+    array([0., 1.])
     """
     model = checked(model)
     times = checks.times("times", times)
@@ -58,10 +64,10 @@ def _evolve(
     shape: tuple[int, int], equations: Equations, rates: Array, times: Array, pi: Array, x: Array
 ) -> Array:
     states, cells = shape[0], equations.cell
-    valid = checks.is_positive(rates).all() & (jnp.abs(pi.sum() - 1) < 1e-6)
+    valid = checks.is_time(rates).all() & (jnp.abs(pi.sum() - 1) < 1e-6)
     valid &= checks.is_time(times).all() & checks.is_time(pi).all() & checks.is_time(x).all()
-    chain, ages = balance(equations, rates, shape)
-    fastest = jnp.maximum(ages.diagonal.max(), rates.max())
+    chain, ages = systems(equations, rates, shape)
+    fastest = jnp.maximum(ages.diagonal.max(), rates.max()) + 1e-300
     # One system for pi and then v, in units of 1 / fastest.
     joint = System(
         jnp.concatenate([chain.diagonal, ages.diagonal]) / fastest,
@@ -80,7 +86,7 @@ def _evolve(
         z = _exponential(joint, z, span) if dense else _uniformised(joint, z, span)
         return z, z[states:].reshape(shape).sum(0) / fastest
 
-    return guarded(jax.lax.scan(advance, start, spans)[1][jnp.argsort(order)], valid)
+    return checks.guarded(jax.lax.scan(advance, start, spans)[1][jnp.argsort(order)], valid)
 
 
 def _exponential(system: System, z: Array, span: Array) -> Array:

@@ -4,15 +4,16 @@ import dataclasses
 
 import jax
 
-from aoi_jax._jax.tracing import Array, namespace
+from aoi_jax._jax.tracing import Array, is_traced, namespace
 from aoi_jax.model.line import Line, checked, is_papers
+from aoi_jax.model.tables import Table, Tabular
 from aoi_jax.shs.builders import fake_updates, occupancy
 from aoi_jax.shs.solver import solve
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class LineSolution:
+class LineSolution(Tabular):
     """The result of ``solve_line``.
 
     Attributes:
@@ -20,6 +21,9 @@ class LineSolution:
         age_variance: (nodes,): its variance.
         converged: Whether every solve converged. It can be false only under a trace.
         model: ``fake_updates`` or ``occupancy``.
+
+    >>> solve_line(Line(1.0, [1.0, 0.5])).model
+    'fake_updates'
     """
 
     age: Array
@@ -27,9 +31,24 @@ class LineSolution:
     converged: Array
     model: str = dataclasses.field(metadata={"static": True})
 
+    def _table(self) -> Table | None:
+        if is_traced(self) or self.age.ndim != 1:
+            return None
+        table = Table.labelled({"node": node + 1} for node in range(len(self.age)))
+        table.add("age", "age", self.age, ".10g")
+        return table.add("age_variance", "age variance", self.age_variance, ".10g")
+
+    __str__ = object.__str__  # as in version 0.1.0
+
 
 def solve_line(line: Line) -> LineSolution:
     """Solve a memoryless line of preempt, block and replace nodes, with loss.
+
+    Args:
+        line: The line.
+
+    Raises:
+        ValueError: For a line that ``occupancy`` refuses.
 
     >>> solve_line(Line(1.0, [1.0, 0.5], discipline="block")).age.round(4)
     array([2.5   , 5.8333])

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from aoi_jax.files import reading
-from aoi_jax.files.reading import FilePath, at, required
+from aoi_jax.files.reading import FilePath, required
 from aoi_jax.model import checks
-from aoi_jax.shs.model import Model
+from aoi_jax.model.checks import at
+from aoi_jax.shs.model import Model, checked_rate
 
 _KEYS = ("variables", "rates", "states", "transitions")
 _TRANSITION_KEYS = ("from", "to", "rate", "reset")
@@ -19,6 +20,12 @@ def load(path: FilePath, rates: Mapping[str, Any] | None = None) -> Model:
     Args:
         path: The file.
         rates: New values for some of its named rates. They may be traced.
+
+    Raises:
+        ValueError: For a file that cannot be read or is no model, naming the key.
+
+    >>> load("examples/tandem.toml")
+    <Model: 4 states, 3 variables, 8 links>
     """
     with at(path):
         content = reading.read_toml(path, _KEYS)
@@ -30,7 +37,7 @@ def load(path: FilePath, rates: Mapping[str, Any] | None = None) -> Model:
             named = reading.table(content.get("rates", {}))
             for name, value in (rates or {}).items():
                 named[checks.choice("rate", name, named)] = value
-            named = {name: checks.positive_number(name, value) for name, value in named.items()}
+            named = {name: checked_rate(name, value) for name, value in named.items()}
         states = required(content, "states")
         with at("states"):
             states = reading.table(states)
@@ -46,7 +53,7 @@ def load(path: FilePath, rates: Mapping[str, Any] | None = None) -> Model:
                 ]
                 rate = required(entry, "rate")
                 labels.append(checks.choice("rate", rate, named) if isinstance(rate, str) else "")
-                rate = checks.positive_number("rate", named[labels[-1]] if labels[-1] else rate)
+                rate = checked_rate("rate", named[labels[-1]] if labels[-1] else rate)
                 transitions.append((*ends, rate, _reset(required(entry, "reset"), variables)))
         model = Model(list(states.values()), transitions, states=list(states), variables=variables)
     names = model._table.names._replace(rates=tuple(labels))

@@ -29,6 +29,9 @@ class Model:
         states: Names of the states, for printing and for use in ``transitions``.
         variables: Names of the variables, likewise.
 
+    Raises:
+        ValueError: For a malformed table, naming the transition, or one past the size limit.
+
     >>> print(Model([[1, 1]], [(0, 0, 1.0, [0, None]), (0, 0, 0.5, {0: 1})]))
     l  q -> q'  rate       xA
     1   0 -> 0     1   [x0 0]
@@ -59,7 +62,7 @@ class Model:
                 if not isinstance(transition, Sequence) or len(transition) != 4:
                     raise ValueError("it must be (source, target, rate, reset).")
                 links.append([_find("state", q, state_index, len(growth)) for q in transition[:2]])
-                rates.append(checks.positive_number("its rate", transition[2]))
+                rates.append(checked_rate("its rate", transition[2]))
                 reset = _changes(transition[3], variable_index, growth.shape[1])
                 changes += [(link, *change) for change in reset]
             except ValueError as error:
@@ -156,18 +159,20 @@ def checked(model: Model) -> Model:
     """Check a model at an entry point: pytree operations can give it any rates."""
     if not isinstance(model, Model):
         raise ValueError(
-            f"model must be an shs.Model, not {model!r}. For a line, use shs.solve_line(line)."
+            f"model must be an shs.Model, not {model!r}. For a line, use exact.age(line)."
         )
     rates, links = checks.vector("rates", model.rates), len(model._table.source)
     if len(rates) != links:
         raise ValueError(f"rates has {len(rates)} values. Give one for each of the {links} links.")
-    checks.require("rates", rates, checks.is_positive, "positive and finite")
+    checks.require("rates", rates, checks.is_time, "finite and at least 0")
     return Model.tree_unflatten(model._table, (rates,))
 
 
-def guarded(rates: Array, valid: Array) -> Array:
-    """The rates, or all NaN where a trace has brought bad numbers."""
-    return rates * namespace(rates, valid).where(valid, 1.0, np.nan)
+def checked_rate(name: str, value: Any) -> Array:
+    """The rate of a transition. At 0 it is absent."""
+    rate = checks.scalar(name, value)
+    checks.require(name, rate, checks.is_time, "finite and at least 0")
+    return rate
 
 
 def _checked_growth(growth: Any) -> Array:

@@ -7,25 +7,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
 
 from aoi_jax._jax.derivatives import differentiable
-from aoi_jax._jax.tracing import Array, is_traced
-from aoi_jax.model import checks, text
-from aoi_jax.shs import elimination, linear, stationary
-from aoi_jax.shs.equations import Equations, Terms, analyse
-from aoi_jax.shs.linear import Solved, System
-from aoi_jax.shs.model import Model, checked, guarded
+from aoi_jax._jax.tracing import Array, is_traced, namespace
+from aoi_jax.model import checks
+from aoi_jax.model.tables import Table, Tabular
+from aoi_jax.shs import balance
+from aoi_jax.shs.balance import Balanced, Recipe
+from aoi_jax.shs.equations import Analysis, analyse
+from aoi_jax.shs.model import Model, checked
+from aoi_jax.shs.ordering import MAX_DIRECT, Shape
 
 MAX_MOMENTS = 12
-MAX_DIRECT = 6500  # unknowns; elimination takes their cube in time and their square in memory
-_ALWAYS_DIRECT = 256
+_ALWAYS_DIRECT = 256**3  # multiplications
+_ON_HOST = 400  # unknowns
 _METHODS = ("iterate", "direct", "ordered")
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Tabular):
     """The result of ``solve``. Under a trace, a failure gives NaN with ``converged`` false.
 
     Attributes:
@@ -37,6 +38,9 @@ class Solution:
         converged: Whether every equation holds.
         residual: The largest residual of an equation, relative to the size of its terms.
         iterations: Sweeps over the equations; a direct or ordered solve counts as one.
+
+    >>> solve(Model([[1]], [(0, 0, 2.0, [None])]), moments=2).age_variance.item()
+    0.25
     """
 
     age: Array
@@ -54,25 +58,20 @@ class Solution:
         """How v was found: ``iterate``, ``direct`` or ``ordered``. Read it outside a trace."""
         return " and ".join(_METHODS[code] for code in np.unique(self._method))
 
-    def __str__(self) -> str:
+    def _table(self) -> Table | None:
         if is_traced(self) or np.ndim(self.age):
-            return repr(self)
-        table = text.table(
-            ["q", "pi", "v_q0"],
-            len(self.pi),
-            lambda q: [str(q), f"{self.pi[q]:.10g}", f"{self.v[q, 0]:.10g}"],
-        )
+            return None
         spread = "" if self.age_variance is None else f", variance {self.age_variance:.12g}"
-        return f"age {self.age:.12g}{spread}\n{table}\n{caption(self)}"
+        table = Table(len(self.pi), [], caption(self), f"age {self.age:.12g}{spread}")
+        table.add("q", "q", np.arange(len(self.pi)), "d").add("pi", "pi", self.pi, ".10g")
+        return table.add("v_q0", "v_q0", self.v[:, 0], ".10g")
 
 
-class _Recipe(NamedTuple):
-    """The static choices of a solve."""
+class Prepared(NamedTuple):
+    """A checked model with its analysis, which is None if a traced model has a fault."""
 
-    shape: tuple[int, int]  # states, variables
-    moments: int
-    chain_method: str
-    age_method: str
+    analysis: Analysis | None
+    rates: Array  # of the links that the analysis kept
 
 
 def solve(
@@ -80,39 +79,83 @@ def solve(
 ) -> Solution:
     """Solve the balance equations of a model, to float64 accuracy.
 
-    It works under ``jit`` and ``vmap``, and is differentiable in the rates.
+    It works under ``jit`` and ``vmap``, and is differentiable in the rates. A transition of rate 0
+    is absent, and a state that the chain leaves for good gets the probability 0.
 
     Args:
         model: The model.
         moments: How many moments of the ages to find; 2 gives the variance.
         method: ``iterate``, ``direct``, or ``auto``. That takes equations without cycles in order,
-            eliminates small ones, and iterates the rest, falling back on elimination.
+            eliminates small or narrow ones, and iterates the rest, falling back on elimination.
         max_iterations: The cap on the sweeps of each iteration.
 
     Raises:
-        ValueError: If the chain is not ergodic, an age is unbounded, or the solve fails.
+        ValueError: If the chain has several closed classes, an age is unbounded, or the solve fails.
+
+    >>> solve(Model([[1, 1]], [(0, 0, 1.0, {1: None}), (0, 0, 0.5, {0: 1})])).age.item()
+    3.0
     """
     model = checked(model)
     moments = checks.count("moments", moments, 1, MAX_MOMENTS)
     method = checks.choice("method", method, ("auto", "iterate", "direct"))
     limit = checks.count("max_iterations", max_iterations, 1, 10**9)
-    equations, fault, ordered = analyse(model._table)
-    if fault and not is_traced(model):
-        raise ValueError(fault)
+    analysis, rates = prepare(model)
+    states, variables = model._table.growth.shape
+    if analysis is None:
+        return _failed(model.rates, states, variables, moments)
+    equations, kept = analysis.equations, analysis.states
     if moments > 1 and len(equations.sums.link):
         raise ValueError(
-            f"transition {equations.sums.link[0] + 1} adds variables together, so higher moments "
-            "would need their correlations. Use moments=1."
+            f"transition {analysis.links[equations.sums.link[0]] + 1} adds variables together, so "
+            "higher moments would need their correlations. Use moments=1."
         )
-    states, variables = model._table.growth.shape
-    if fault:
-        return _failed(model.rates, states, variables, moments)
-    age_method = "ordered" if ordered and method == "auto" else _choose(method, len(equations.cell))
-    recipe = _Recipe((states, variables), moments, _choose(method, states), age_method)
-    solution = differentiable(functools.partial(_solve, recipe, equations, limit), model.rates)
-    if not is_traced(solution) and not solution.converged:
-        raise ValueError(_failure(equations, recipe, solution, limit))
-    return solution
+    recipe = recipe_of(analysis, variables, moments, method, limit)
+    small = max(len(equations.cell), len(kept)) <= _ON_HOST and method != "iterate"
+    if small and not is_traced(rates):
+        with np.errstate(all="ignore"):
+            found = balance.on_host(recipe, equations, np.asarray(rates))
+    else:
+        found = differentiable(functools.partial(balance.solve, recipe, equations, analysis.places), rates)
+    if not is_traced(found) and not found.converged:
+        raise ValueError(_failure(analysis, recipe, limit))
+    return _solution(found, recipe, kept, states)
+
+
+def prepare(model: Model) -> Prepared:
+    """Analyse a checked model. A fault raises, unless the rates are traced."""
+    absent = b"" if is_traced(model) or model.rates.all() else np.asarray(model.rates == 0).tobytes()
+    analysis = analyse(model._table, absent)
+    if not isinstance(analysis, str):
+        whole = len(analysis.links) == len(model.rates)
+        valid = checks.is_time(model.rates).all()
+        return Prepared(analysis, checks.guarded(model.rates if whole else model.rates[analysis.links], valid))
+    if is_traced(model):
+        return Prepared(None, model.rates)
+    raise ValueError(analysis)
+
+
+def recipe_of(analysis: Analysis, variables: int, moments: int, method: str, limit: int) -> Recipe:
+    """Choose a method for pi and one for v."""
+
+    def choose(shape: Shape, terms: int) -> tuple[str, int]:
+        if method == "direct" and not shape.block:
+            raise ValueError(
+                f"the model is too large for method='direct', which takes {MAX_DIRECT:,} unknowns, "
+                "or more in a narrow band. Use method='auto'."
+            )
+        if method != "auto" or not shape.block:
+            return method.replace("auto", "iterate"), limit
+        if shape.cost <= _ALWAYS_DIRECT or shape.block <= 16:
+            return "direct", limit
+        # Sweeping gives way once it has cost about as much as elimination would.
+        return "either", min(limit, 1500 + int(shape.cost / (100 * terms + 1)))
+
+    equations = analysis.equations
+    chain, ages = map(choose, analysis.shapes, (len(equations.chain.row), len(equations.terms.row)))
+    if analysis.shapes[1].acyclic and method == "auto":
+        ages = ("ordered", 1)
+    sizes = (len(analysis.states), variables)
+    return Recipe(sizes, moments, (chain[0], ages[0]), (chain[1], ages[1]), analysis.shapes)
 
 
 def caption(solution: Solution) -> str:
@@ -123,28 +166,32 @@ def caption(solution: Solution) -> str:
     )
 
 
-def _choose(method: str, unknowns: int) -> str:
-    if method == "direct":
-        checks.count("the number of unknowns for method='direct'", unknowns, 0, MAX_DIRECT)
-    if method != "auto":
-        return method
-    if unknowns <= _ALWAYS_DIRECT:
-        return "direct"
-    return "either" if unknowns <= MAX_DIRECT else "iterate"
+def _solution(found: Balanced, recipe: Recipe, kept: Array, states: int) -> Solution:
+    xp, pi, v = namespace(found), found.pi, found.v
+    if len(kept) < states:
+        index = np.full(states, len(kept))
+        index[kept] = np.arange(len(kept))
+        pi, v = (xp.concatenate([a, 0 * a[:1]])[index] for a in (pi, v))
+    powers = found.powers
+    variance = powers[1, 0] - powers[0, 0] ** 2 if recipe.moments > 1 else None
+    code = xp.where(recipe.methods[1] == "ordered", 2, found.direct.astype(int))[()]
+    return Solution(powers[0, 0], variance, pi, v, powers, found.converged, found.residual, found.iterations, code)
 
 
-def _failure(equations: Equations, recipe: _Recipe, solution: Solution, limit: int) -> str:
+def _failure(analysis: Analysis, recipe: Recipe, limit: int) -> str:
+    equations = analysis.equations
     if len(equations.sums.link):
         return (
             "the age equations are unstable, or did not converge: transition "
-            f"{equations.sums.link[0] + 1} adds variables together, which can outgrow the resets."
+            f"{analysis.links[equations.sums.link[0]] + 1} adds variables together, which can "
+            "outgrow the resets."
         )
-    if "iterate" not in recipe:
+    if "iterate" not in recipe.methods:
         return "the solve failed: a probability or a moment is beyond the range of float64."
-    direct = f"method='direct' takes up to {MAX_DIRECT:,} unknowns, and this model has "
     return (
-        f"the iteration did not converge in {limit:,} sweeps: the rates are stiff, or the chain "
-        f"mixes slowly. Raise max_iterations, or simulate; {direct}{len(equations.cell):,}."
+        f"the iteration did not converge in {limit:,} sweeps: the chain mixes slowly. Raise "
+        f"max_iterations, or simulate; method='direct' takes up to {MAX_DIRECT:,} unknowns, or "
+        f"more in a narrow band, and this model has {len(equations.cell):,}."
     )
 
 
@@ -154,91 +201,3 @@ def _failed(rates: Array, states: int, variables: int, moments: int) -> Solution
     pi, v, powers = (nan * jnp.ones(shape) for shape in shapes)
     none = jnp.int32(0)
     return Solution(nan, nan if moments > 1 else None, pi, v, powers, none > 0, nan, none, none)
-
-
-def balance(equations: Equations, rates: Array, shape: tuple[int, int]) -> tuple[System, System]:
-    """The systems of pi and of v."""
-    chain, terms, loops = equations.chain, equations.terms, equations.loops
-    leaving = jnp.zeros(shape[0]).at[chain.column].add(rates[chain.link])
-    diagonal = leaving[equations.cell // shape[1]].at[loops.row].add(rates[loops.link])
-    return (
-        System(leaving, chain.row, chain.column, rates[chain.link]),
-        System(diagonal, terms.row, terms.column, rates[terms.link]),
-    )
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _solve(recipe: _Recipe, equations: Equations, limit: Any, rates: Array) -> Solution:
-    rates = guarded(rates, checks.is_positive(rates).all())
-    unit = stop_gradient(1 / rates.max())  # of time, so that no threshold depends on the user's
-    chain, system = balance(equations, rates * unit, recipe.shape)
-    found = stationary.distribution(recipe.chain_method, chain, limit)
-    state = equations.cell // recipe.shape[1]
-    residual = stop_gradient(chain.residual(found.x, jnp.zeros(1)))
-    iterations = found.iterations
-
-    # Dividing each unknown by its state's probability makes the rows sum to the flow of resets.
-    scale = stop_gradient(jnp.maximum(found.x, 1e-280))
-
-    def flow(terms: Terms) -> Array:
-        weights = stop_gradient(rates * unit)[terms.link] * scale[terms.column]
-        return jnp.zeros(len(state)).at[terms.row].add(weights)
-
-    slack = flow(equations.leaks) - flow(equations.sums)
-    frozen = (stop_gradient(system), scale[state], slack, limit)
-    tables, previous = [], found.x[state]
-    for order in range(1, recipe.moments + 1):
-        right = order * equations.growth * previous
-        previous, (count, direct) = jax.lax.custom_linear_solve(
-            system.apply,
-            right,
-            functools.partial(_checked_solve, recipe.age_method, False, *frozen),
-            functools.partial(_checked_solve, recipe.age_method, True, *frozen),
-            has_aux=True,
-        )
-        iterations += count
-        residual = jnp.maximum(residual, stop_gradient(system.residual(previous, right)))
-        cells = jnp.zeros(recipe.shape[0] * recipe.shape[1]).at[equations.cell].set(previous)
-        tables.append(cells.reshape(recipe.shape) * unit**order)
-
-    powers = jnp.stack([table.sum(0) for table in tables])
-    converged = (residual <= linear.ACCEPTED) & checks.is_time(powers).all()
-    pi, v, powers = (guarded(a, converged) for a in (found.x, tables[0], powers))
-    variance = powers[1, 0] - powers[0, 0] ** 2 if recipe.moments > 1 else None
-    method = jnp.where(recipe.age_method == "ordered", 2, direct.astype(int))
-    return Solution(powers[0, 0], variance, pi, v, powers, converged, residual, iterations, method)
-
-
-def _checked_solve(
-    method: str,
-    transposed: bool,
-    system: System,
-    scale: Array,
-    slack: Array,
-    limit: Array,
-    _: object,
-    right: Array,
-) -> tuple[Array, tuple[Array, Array]]:
-    """Solve for any right side, forward or backward. A bad residual gives NaN."""
-
-    def iterate(system: System, scale: Array, slack: Array, limit: Array, right: Array) -> Solved:
-        system = system.transposed if transposed else system
-        # A derivative's right side has both signs, and each is iterated alone.
-        gain, loss = (linear.fixed_point(system, jnp.maximum(r, 0), limit) for r in (right, -right))
-        return gain._replace(x=gain.x - loss.x)
-
-    def eliminate(system: System, scale: Array, slack: Array, limit: Array, right: Array) -> Array:
-        inverse = elimination.invert(system.dense() * scale[None], slack)
-        return (right * scale) @ inverse if transposed else scale * (inverse @ right)
-
-    oriented = system.transposed if transposed else system
-    if method != "ordered":
-        solved = linear.first_that_works(
-            method, iterate, eliminate, system, scale, slack, limit, right
-        )
-    elif transposed:
-        backward = System(oriented.diagonal, *(field[::-1] for field in oriented[1:]))
-        solved = linear.in_order(backward, right)
-    else:
-        solved = linear.in_order(system, right)
-    return oriented.verified(solved.x, right, right), (solved.iterations, solved.direct)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_jax._jax.tracing import Array
+from aoi_jax._jax.tracing import Host
 
 ZERO = -1  # the origin of a variable that is reset to zero
 MAX_CELLS = 60_000_000  # variables times the links between different states
@@ -20,9 +20,9 @@ class Changes(NamedTuple):
     Several entries for one link and variable add up.
     """
 
-    link: Array
-    variable: Array
-    origin: Array
+    link: Host
+    variable: Host
+    origin: Host
 
 
 class Names(NamedTuple):
@@ -37,9 +37,9 @@ class Names(NamedTuple):
 class Table:
     """The structure of an SHS. Equal tables share their analysis and their compiled code."""
 
-    growth: Array  # (states, variables)
-    source: Array  # (links,)
-    target: Array
+    growth: Host  # (states, variables)
+    source: Host  # (links,)
+    target: Host
     changes: Changes  # sorted by link
     names: Names
 

@@ -149,13 +149,13 @@ def in_range(engine: QueueingEngine, numbers: Numbers) -> Array:
 
 
 def run_pilot(
-    engine: Engine, numbers: Numbers, runner: Runner, horizon: Array, runs: Array
+    engine: Engine, numbers: Numbers, runner: Runner, horizon: Array, runs: Array, spread: float = 0
 ) -> tuple[dict[str, metrics.Pooled], Array]:
     """The default metrics from ``horizon`` to twice that, and whether each row met a fault."""
     xp = namespace(numbers, horizon, runs)
     spare = runner.kernel.wanted.thresholds - numbers.thresholds.shape[1]
     ages = xp.ones((len(horizon), len(engine.entries), spare))
-    timing = Timing(horizon, 0 * horizon, horizon, 0 * horizon)
+    timing = Timing(horizon, spread * horizon, horizon, 0 * horizon)
     totals = runner.totals(engine.job(numbers, timing, PILOT_SEED, runs, ages), range(PILOT_PATHS), 32)
     flows = metrics.flows(totals.sums, PILOT_PATHS, horizon)
     return metrics.pool(flows, Wanted()), totals.faults.sum((1, 2)) > 0

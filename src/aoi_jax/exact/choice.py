@@ -1,0 +1,187 @@
+"""The one place that picks an exact method for each entry, and evaluates it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aoi_jax import shs
+from aoi_jax._jax.derivatives import differentiable
+from aoi_jax._jax.tracing import Array, Host, is_traced, namespace
+from aoi_jax.exact import gossip, paper, poisson, pools, renewal
+from aoi_jax.exact.common import LAW, MEANS, Chain, Feed, Formula, Method, chain
+from aoi_jax.model import checks
+from aoi_jax.model.line import Line, as_line, is_lossy, is_papers
+from aoi_jax.model.network import Network
+from aoi_jax.model.system import System
+from aoi_jax.shs import automatic, builders, law, phase_type
+from aoi_jax.shs.scope import scope
+from aoi_jax.shs.table import MAX_CELLS
+
+SHS = Method("the occupancy SHS", "Yates, arXiv:1803.07993, Theorem 1", (*MEANS, "age_variance", *LAW))
+FRESH = Method("an always-fresh place", "its definition", (*MEANS, "age_variance", *LAW))
+_QUICK_STATES, _QUICK_UNKNOWNS, _QUICK_CELLS, _QUICK_MODELS = 1500, 6500, 2**21, 40
+
+
+class Unknown(ValueError):
+    """No exact method gives the metric."""
+
+
+class Route(NamedTuple):
+    """A method, the flat indices that it serves, and ``(system, points) -> values`` for them."""
+
+    method: Method
+    entries: Host
+    evaluate: Callable[[Any, Array], Array]
+
+
+def routes(system: System, metric: str, entries: Host, *, quick: bool = False) -> list[Route]:
+    """How to find a metric at some flat indices. ``quick`` takes only what costs little."""
+    line = as_line(system)
+    if line is not None and is_papers(line) and metric in paper.PAPER.metrics:
+        positions = entries + isinstance(system, Line)
+        return [Route(paper.PAPER, entries, lambda s, points: paper.values(metric, _rates(s), positions, points))]
+    if isinstance(system, Line):
+        # Only the rates are read from the system itself, so its loss must not be traced.
+        shift, counted = 1, builders.is_counted(system)
+        shape = system.replace(loss=0.5 * is_lossy(system)) if is_traced(system.loss) else system
+        net = shape.with_rates(np.ones(system.nodes + 1)).to_network()
+    else:
+        assert isinstance(system, Network)
+        shift, counted, net = 0, line is not None and builders.is_counted(line), system
+
+    found: list[Route] = []
+    polled: dict[int, list[int]] = {}
+    for entry in entries[::-1].tolist():  # the furthest is the likeliest to be refused
+        part, own = scope(net, entry + shift), np.array([entry])
+        links = chain(net, part) if not is_traced(system._losses) else None
+        options = (family.formula(links) for family in (poisson, renewal, pools) if links)
+        formula = next((f for f in options if f and metric in f.method.metrics), None)
+        if net._wiring.always_fresh[part.place, part.column] and metric in FRESH.metrics:
+            found.append(Route(FRESH, own, functools.partial(_fresh, metric)))
+        elif links and formula:
+            found.append(Route(formula.method, own, functools.partial(_formula, formula, links, metric)))
+        elif gossip.serves(net, part) and metric in gossip.SUBSETS.metrics:
+            polled.setdefault(part.column, []).append(entry)
+        elif metric == "version_age":
+            raise Unknown(
+                f"there is no exact version age at {system._where(entry)}: it needs Poisson sources "
+                "and exponential poll links. For this system, use simulate(line)."
+            )
+        else:
+            _require_model(system, net, part, entry, metric, counted, quick)
+            node = (entry + shift) if counted and entry + shift else None
+            found.append(Route(SHS, own, functools.partial(_solved, net, entry + shift, node, metric)))
+        if quick and len(found) > _QUICK_MODELS:
+            raise Unknown("it needs many models")
+    for column, listed in polled.items():
+        places = tuple((entry + shift) // len(net.source_names) for entry in listed)
+        try:
+            sets = gossip.sets(net._static, column, places, _QUICK_CELLS if quick else gossip.MAX_CELLS)
+        except ValueError as error:
+            raise Unknown(str(error)) from None
+        found.append(Route(gossip.SUBSETS, np.array(listed), functools.partial(_gossip, net, column, sets, metric)))
+    return found
+
+
+def evaluate(system: System, found: list[Route], entries: Host, points: Array) -> Array:
+    """The values at the flat indices that ``found`` was made for, in their order."""
+    parts = [route.evaluate(system, points) for route in found]
+    served = np.concatenate([route.entries for route in found])
+    order = np.argsort(served)[np.searchsorted(np.sort(served), entries)]
+    return namespace(parts).concatenate(parts)[order]
+
+
+def _rates(system: System) -> Array:
+    """All NaN if any rate is bad, as it can be under a trace."""
+    rates = namespace(system).where(system._ticking, system.rates, 1)
+    return checks.guarded(rates, checks.is_positive(rates).all())
+
+
+def _require_model(system: System, net: Network, part: Any, entry: int, metric: str, counted: bool, quick: bool) -> None:
+    line, reason = as_line(system), None
+    if counted and line is not None and part.place:
+        unknowns = builders.unknowns(line.discipline[: min(part.place, 64)])
+        if unknowns > (_QUICK_UNKNOWNS if quick else MAX_CELLS):
+            reason = "its SHS is past the size limit"
+    elif is_traced(system._losses) and part.links.size:
+        reason = "its loss is traced, and only a line of exponential clocks allows that"
+    elif not (reason := automatic.obstacle(net, part, _QUICK_STATES if quick else automatic.MAX_STATES)) and quick:
+        try:
+            automatic.explore(net._static, part.place * len(net.source_names) + part.column, _QUICK_STATES)
+        except ValueError as error:
+            reason = str(error)
+    if reason:
+        raise Unknown(
+            f"there is no exact {metric.replace('_', ' ')} at {system._where(entry)}: no formula "
+            f"fits, and {reason}. For this system, use simulate(line)."
+        )
+
+
+def _fresh(metric: str, system: System, points: Array) -> Array:
+    value = 0 * _rates(system)[:1] + (np.inf if metric == "throughput" else 0)
+    return value[:, None] + 0 * points[None] if metric in LAW else value
+
+
+def _formula(formula: Formula, links: Chain, metric: str, system: System, points: Array) -> Array:
+    def value(rates: jax.Array, points: jax.Array) -> jax.Array:
+        own, total = links.weights @ rates
+        return _apply(formula, metric, Feed(own, total, rates[links.clocks]), points)
+
+    rates = _rates(system)
+    if is_traced(rates, points):
+        return differentiable(value, rates, points)
+    loads = links.weights[1] @ rates / rates[links.clocks] * formula.queues
+    for index in np.flatnonzero(loads >= 1)[:1]:
+        raise ValueError(
+            f"fcfs {system._hop(links.clocks[index])} is unstable: its load is {loads[index]:.4g}, "
+            "and at 1 or more its queue and the age grow without bound. Raise its service rate, or "
+            "lower the arrival rate."
+        )
+    found = differentiable(value, rates, points)
+    if not np.isfinite(found).all():
+        raise ValueError(
+            f"the {metric.replace('_', ' ')} does not exist, or is beyond float64: a clock has too "
+            "heavy a tail, or next to nothing leaves the server. Use a lighter tail, or a faster server."
+        )
+    return found
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _apply(formula: Formula, metric: str, feed: Feed, points: jax.Array) -> jax.Array:
+    valid = jnp.all(feed.total < feed.speeds) | (not formula.queues)
+    found = formula.values(feed, *formula.shapes)
+    if metric == "violation":
+        result = found[metric](points) * checks.where_valid(checks.is_time(points))
+    elif metric == "quantile":
+        result = phase_type.invert(found["violation"], points, found["age"][None])
+    elif metric == "peak_age":
+        result = found["delay"] + 1 / found["throughput"]
+    else:
+        result = found[metric]
+    return jnp.asarray(result * checks.where_valid(valid))[None]
+
+
+def _gossip(net: Network, column: int, sets: gossip.Sets, metric: str, system: System, points: Array) -> Array:
+    found = differentiable(functools.partial(gossip.values, net, column, sets, metric), _rates(system), points)
+    if not is_traced(found) and np.isnan(found).any():
+        raise ValueError(law.TOO_STIFF)
+    return found
+
+
+def _solved(net: Network, entry: int, node: int | None, metric: str, system: System, points: Array) -> Array:
+    line = as_line(system)
+    if node and line is not None:
+        model = shs.occupancy(line, node=node - 1)
+    else:
+        model = automatic.build(net.with_rates(system.rates), entry)
+    if metric in LAW:
+        return (shs.violation if metric == "violation" else shs.quantile)(model, points)[None]
+    solution = shs.solve(model, 2 if metric == "age_variance" else 1)
+    if metric in ("age", "age_variance"):
+        return namespace(solution).asarray(getattr(solution, metric))[None]
+    flow, delay = law.deliveries(model, solution)
+    return {"throughput": flow, "delay": delay, "peak_age": delay + 1 / flow}[metric][None]

@@ -1,0 +1,101 @@
+"""What an exact method is, and the view of a network that the formulas for one queue need."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from aoi_jax.model.distributions import Exponential
+from aoi_jax.model.distributions.base import Standard, standard
+from aoi_jax.model.network import Network
+from aoi_jax.model.parts import Link
+from aoi_jax.shs.scope import Scope
+
+MEANS = ("age", "peak_age", "throughput", "delay")
+LAW = ("violation", "quantile")
+Values = dict[str, Any]  # by metric; under "violation", the tail as a function of the age
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """How an exact answer is found.
+
+    Attributes:
+        name: The method.
+        source: Where it was published.
+        metrics: The metrics that it gives.
+
+    >>> from aoi_jax import Line, exact
+    >>> exact.method(Line(0.5, [1.0], discipline="fcfs")).name
+    'M/M/1 FCFS'
+    """
+
+    name: str
+    source: str
+    metrics: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.source})"
+
+
+class Feed(NamedTuple):
+    """The rates that reach one queue, and its own."""
+
+    own: jax.Array  # the updates of our source that will survive the link's loss
+    total: jax.Array
+    speeds: jax.Array  # the service rate of each link
+
+
+class Formula(NamedTuple):
+    """A method with its formulas, as a function of a ``Feed`` and of the clocks' shapes."""
+
+    method: Method
+    values: Callable[..., Values]
+    shapes: tuple[Any, ...] = ()
+    queues: bool = False  # whether the links' loads must be below 1
+
+
+class Chain(NamedTuple):
+    """Sources at one place, and then links in series. Nothing else affects the last place."""
+
+    links: tuple[Link, ...]
+    service: tuple[Standard, ...]
+    arrivals: Standard | None  # the shape of a lone source whose updates all take the chain
+    poisson: bool
+    alone: bool  # whether all updates are our source's, and none is lost
+    weights: Any  # (2, clocks): ``Feed.own`` and ``Feed.total`` from all rates
+    clocks: Any  # of the links
+
+
+def chain(net: Network, part: Scope) -> Chain | None:
+    """The part as a chain, if it is one."""
+    wiring, order, place = net._wiring, [], part.place
+    for _ in part.links:
+        into = part.links[wiring.head[part.links] == place]
+        if len(into) != 1:
+            return None
+        order.append(int(into[0]))
+        place = int(wiring.tail[order[-1]])
+    order.reverse()
+    sensors, links = part.sensors, tuple(net._static.links[index] for index in order)
+    shapes = [standard(net._clocks[clock]) for clock in (*sensors, *(net._senders + i for i in order))]
+    known = [shape for shape in shapes if shape]
+    if len(set(order)) < len(order) or len(known) < len(shapes) or wiring.polls[order].any():
+        return None
+    if (wiring.home[sensors] != place).any() or wiring.fresh[sensors].any() or (wiring.share[order[1:]] < 1).any():
+        return None
+    share, kept = np.prod(wiring.share[order]), np.prod([1 - link.loss for link in links])
+    weights = np.zeros((2, len(net._clocks)))
+    weights[:, sensors] = [share * kept * (wiring.column[sensors] == part.column), np.full(len(sensors), share)]
+    alone = bool(np.array_equal(*weights))
+    return Chain(
+        links,
+        tuple(known[len(sensors) :]),
+        known[0] if len(sensors) == 1 and alone and share == 1 else None,
+        all(shape == Exponential() for shape in known[: len(sensors)]),
+        alone,
+        weights,
+        net._senders + np.array(order, int),
+    )

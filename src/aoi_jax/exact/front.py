@@ -1,0 +1,242 @@
+"""The public functions of ``aoi_jax.exact``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from aoi_jax._jax.tracing import Array, Host, namespace
+from aoi_jax.exact import choice
+from aoi_jax.exact.common import LAW, MEANS, Method
+from aoi_jax.model import checks
+from aoi_jax.model.line import Line
+from aoi_jax.model.network import Network, find
+from aoi_jax.model.system import System, checked
+
+METRICS = (*MEANS, "age_variance", "version_age", *LAW)
+_NO_POINTS = np.zeros(0)
+
+
+def age(line: Line | Network, *, node: Any = None, source: Any = None) -> Array:
+    """The age, averaged over time.
+
+    Args:
+        line: The line or the network.
+        node: One node's index or one place's name, in place of all.
+        source: The name of one source.
+
+    Raises:
+        ValueError: If no method serves, or the system has no steady state.
+
+    >>> age(Line(1.0, [1.0, 0.5, 0.25]))
+    array([2., 4., 8.])
+    """
+    return _answer("age", line, node, source)
+
+
+def age_variance(line: Line | Network, *, node: Any = None, source: Any = None) -> Array:
+    """The variance of the age over time.
+
+    Args:
+        line: The line or the network.
+        node: One node's index or one place's name, in place of all.
+        source: The name of one source.
+
+    Raises:
+        ValueError: If no method serves, or the system has no steady state.
+
+    >>> age_variance(Line(1.0, [1.0, 0.5, 0.25]))
+    array([ 2.,  6., 22.])
+    """
+    return _answer("age_variance", line, node, source)
+
+
+def throughput(line: Line | Network, *, node: Any = None, source: Any = None) -> Array:
+    """The deliveries that lower the age, per unit time.
+
+    Args:
+        line: The line or the network.
+        node: One node's index or one place's name, in place of all.
+        source: The name of one source.
+
+    Raises:
+        ValueError: If no method serves, or the system has no steady state.
+
+    >>> throughput(Line(1.0, [1.0]))
+    array([0.5])
+    """
+    return _answer("throughput", line, node, source)
+
+
+def delay(line: Line | Network, *, node: Any = None, source: Any = None) -> Array:
+    """The mean time since generation of the deliveries that lower the age.
+
+    Args:
+        line: The line or the network.
+        node: One node's index or one place's name, in place of all.
+        source: The name of one source.
+
+    Raises:
+        ValueError: If no method serves, or the system has no steady state.
+
+    >>> delay(Line(0.5, [1.0], discipline="fcfs"))
+    array([2.])
+    """
+    return _answer("delay", line, node, source)
+
+
+def peak_age(line: Line | Network, *, node: Any = None, source: Any = None) -> Array:
+    """The mean age just before a delivery that lowers it.
+
+    Args:
+        line: The line or the network.
+        node: One node's index or one place's name, in place of all.
+        source: The name of one source.
+
+    Raises:
+        ValueError: If no method serves, or the system has no steady state.
+
+    >>> peak_age(Line(1.0, [1.0]))
+    array([2.5])
+    """
+    return _answer("peak_age", line, node, source)
+
+
+def version_age(line: Line | Network, *, node: Any = None, source: Any = None) -> Array:
+    """How many updates of its source a place is behind, averaged over time, in gossip.
+
+    Args:
+        line: The line or the network.
+        node: One node's index or one place's name, in place of all.
+        source: The name of one source.
+
+    Raises:
+        ValueError: If no method serves, or the system has no steady state.
+
+    >>> from aoi_jax import Link, Source
+    >>> version_age(Network([Source("s", 2.0)], [Link("s", "a", 0.5, "poll")])).ravel()
+    array([0., 4.])
+    """
+    return _answer("version_age", line, node, source)
+
+
+def violation(line: Line | Network, thresholds: Any, *, node: Any = None, source: Any = None) -> Array:
+    """P(age > threshold). Tiny tails keep their relative accuracy.
+
+    Args:
+        line: The line or the network.
+        thresholds: Ages, none negative. They make a last axis.
+        node: One node's index or one place's name, in place of all.
+        source: The name of one source.
+
+    Raises:
+        ValueError: If no method serves, or the system has no steady state.
+
+    >>> violation(Line(1.0, [1.0, 0.5, 0.25]), [8], node=-1).round(4)
+    array([0.4093])
+    """
+    return _answer("violation", line, node, source, checks.times("thresholds", thresholds))
+
+
+def quantile(line: Line | Network, probabilities: Any, *, node: Any = None, source: Any = None) -> Array:
+    """Quantiles of the age over time.
+
+    Args:
+        line: The line or the network.
+        probabilities: Levels between 0 and 1. They make a last axis.
+        node: One node's index or one place's name, in place of all.
+        source: The name of one source.
+
+    Raises:
+        ValueError: If no method serves, or the system has no steady state.
+
+    >>> quantile(Line(0.5, [1.0], discipline="fcfs"), [0.5, 0.99]).round(3)
+    array([[ 2.974, 11.39 ]])
+    """
+    return _answer("quantile", line, node, source, checks.levels("probabilities", probabilities))
+
+
+def method(line: Line | Network, metric: str = "age", *, node: Any = -1, source: Any = None) -> Method:
+    """The method that gives a metric at one node or place, with its source.
+
+    Args:
+        line: The line or the network.
+        metric: The name of one of this module's functions.
+        node: A node's index or a place's name; by default the monitor.
+        source: The name of a source; by default the first that reaches the place.
+
+    Raises:
+        ValueError: If no method serves. The message says why.
+
+    >>> print(method(Line(1.0, [1.0, 0.5], discipline="block")))
+    the occupancy SHS (Yates, arXiv:1803.07993, Theorem 1)
+    """
+    system, metric = checked(line), checks.choice("metric", metric, METRICS)
+    entries = np.intersect1d(_asked(system, node, source), system._reached)
+    entries = entries[:1] if entries.size else np.array([system._entry(node, source)])
+    return choice.routes(system, metric, entries)[0].method
+
+
+def known(system: System, metric: str, points: Array = _NO_POINTS) -> Array | None:
+    """A metric everywhere, to set beside an estimate, or None unless it is quick to find."""
+    try:
+        choice.routes(system, metric, system._reached, quick=True)
+        return _answer(metric, system, None, None, points)
+    except ValueError:
+        return None
+
+
+def differentiator(
+    system: System, metric: str, points: Any, entries: Host, weights: Host, *, quick: bool = True
+) -> Callable[[Array], tuple[float, Host]] | None:
+    """A compiled function from all rates to a weighted sum of a metric, and its gradient.
+
+    It is None if no method serves.
+    """
+    try:
+        found = choice.routes(system, metric, entries, quick=quick)
+    except choice.Unknown:
+        return None
+    points = _NO_POINTS if points is None else np.atleast_1d(points)
+
+    def value(rates: jax.Array) -> Array:
+        return choice.evaluate(system.with_rates(rates), found, entries, points).ravel() @ weights
+
+    compiled = jax.jit(jax.value_and_grad(value))
+
+    def evaluate(rates: Array) -> tuple[float, Host]:
+        with jax.enable_x64(True):
+            result, slopes = compiled(rates)
+        return float(result), np.asarray(slopes)
+
+    return evaluate
+
+
+def _asked(system: System, node: Any, source: Any) -> Host:
+    """The flat indices that are asked for, in the shape of the answer."""
+    every = np.arange(np.prod(system._shape)).reshape(system._shape)
+    if not isinstance(system, Network):
+        return every if node is None and source is None else np.array(system._entry(node, source))
+    row = slice(None) if node is None else find("place", system._monitor(node), system.places)
+    one = node is not None and len(system.source_names) == 1
+    column = find("source", source, system.source_names) if source is not None else 0 if one else slice(None)
+    return np.asarray(every[row, column])
+
+
+def _answer(metric: str, line: Any, node: Any, source: Any, points: Array = _NO_POINTS) -> Array:
+    system = checked(line)
+    if metric == "version_age" and not system._ticking.all():
+        raise ValueError(
+            "the version age counts the updates that a source has made, and an always-fresh source "
+            "makes none. Give it the rate at which its versions change."
+        )
+    asked = _asked(system, node, source)
+    entries, tail = np.intersect1d(asked, system._reached), points.shape * (metric in LAW)
+    if not entries.size:
+        return np.full(asked.shape + tail, np.nan)[()]
+    values = choice.evaluate(system, choice.routes(system, metric, entries), entries, points)
+    if entries.size < asked.size:  # a source that cannot reach a place
+        xp = namespace(values)
+        values = xp.concatenate([values, xp.full((1, *tail), np.nan, values.dtype)])
+    return values[np.where(np.isin(asked, entries), np.searchsorted(entries, asked), len(entries))]

@@ -1,0 +1,1 @@
+"""Measured logs: reading them, their age, and a model fitted to them."""

@@ -1,0 +1,68 @@
+"""What counters tell: the updates that are missing, and which reception belongs to which update."""
+
+import numpy as np
+import polars as pl
+
+from aoi_jax._jax.tracing import Host
+from aoi_jax.logs.log import groups
+
+
+def skipped(generated: Host, sequence: Host, codes: Host | None, sources: int, notes: list[str]) -> Host | None:
+    """For each row, how many sequence numbers of its source are missing just before it."""
+    found, restarts = np.zeros(len(generated), np.int64), 0
+    for rows in groups(codes, sources):
+        found[rows], count = _gaps(generated[rows], sequence[rows])
+        restarts += count
+    if sources > 1 and found.any():
+        together, count = _gaps(generated, sequence)
+        # Separate counters would repeat each other's numbers, and jump back and forth.
+        repeats = np.count_nonzero(np.diff(sequence[np.argsort(generated, kind="stable")]) == 0)
+        if 2 * together.sum() < found.sum() and count + repeats <= len(sequence) / 20:
+            notes.append(
+                f"the sources share one sequence, so its {together.sum():,} missing numbers are "
+                "not counted as any one's losses"
+            )
+            return None
+    if restarts:
+        notes.append(f"the sequence starts again {restarts:,} times, where no loss is counted")
+    return found
+
+
+def _gaps(generated: Host, sequence: Host) -> tuple[Host, int]:
+    """The numbers missing before each row, in the order of generation, and the restarts."""
+    order: Host | slice = slice(None)
+    if np.any(generated[1:] <= generated[:-1]):
+        order = np.argsort(generated, kind="stable")
+        if np.any(np.diff(generated[order]) == 0):
+            order = np.lexsort((sequence, generated))
+    numbers = sequence[order]
+    steps, cycle = np.diff(numbers, prepend=numbers[:1]), 1 << int(numbers.max()).bit_length()
+    back = np.flatnonzero(steps < 0)
+    wraps = (steps[back] < -0.75 * cycle) & (cycle >= 16)
+    steps[back[wraps]] += cycle
+    found = np.zeros(len(steps), np.int64)
+    found[order] = np.maximum(steps - 1, 0)
+    return found, int((~wraps).sum())
+
+
+def joined(sent: Host, sent_keys: list[Host], received: Host, keys: list[Host]) -> Host:
+    """For each reception, the row of the update with its keys, or -1 if there is none.
+
+    An identifier that wraps comes round many times. The latest earlier update is the one, unless a
+    later one is far closer: then the clocks differ, and the negative delay will say so.
+    """
+    names = [f"key{index}" for index in range(len(keys))]
+    left = pl.DataFrame({"time": received, **dict(zip(names, keys, strict=True))}).with_row_index("own").sort("time")
+    right = pl.DataFrame({"time": sent, **dict(zip(names, sent_keys, strict=True))}).with_row_index("row").sort("time")
+
+    def nearest(strategy: str) -> tuple[Host, Host]:
+        pairs = left.join_asof(right, on="time", by=names, strategy=strategy, check_sortedness=False)  # type: ignore[arg-type]
+        rows = pairs.sort("own")["row"].cast(pl.Int64).fill_null(-1).to_numpy()
+        return rows, np.where(rows < 0, np.inf, np.abs(received - sent[rows]))
+
+    (before, since), (after, until) = nearest("backward"), nearest("forward")
+    closest = np.minimum(since, until)
+    usual = np.median(closest[closest < np.inf]) if (closest < np.inf).any() else 0
+    # What was sent before the sender's file began can only meet its number's next turn.
+    early = (before < 0) & (until > 100 * usual)
+    return np.where(early, -1, np.where(9 * until < since, after, before))

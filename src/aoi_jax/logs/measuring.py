@@ -1,0 +1,163 @@
+"""``measure``: the age that a log shows."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from aoi_jax._jax.tracing import Host
+from aoi_jax.logs.log import Log, checked_log
+from aoi_jax.logs.sawtooth import Summary, Teeth, summarise
+from aoi_jax.model import checks
+from aoi_jax.model.estimate import Estimate
+from aoi_jax.model.parts import Name
+from aoi_jax.model.tables import Table, Tabular
+from aoi_jax.simulation.result import with_metrics
+from aoi_jax.simulation.settings import MAX_THRESHOLDS
+
+_OPTIONAL = ("age_variance", "violation", "quantile")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Measurement(Tabular):
+    """The result of ``measure``. The metrics are those of a ``Simulation``, with one entry a source.
+
+    Attributes:
+        age: The age, averaged over the source's window.
+        peak_age: The age just before a delivery that lowers it.
+        throughput: Such deliveries per unit time.
+        delay: Their mean delay.
+        age_variance: The variance of the age over time, or None.
+        violation: P(age > threshold), of shape (sources, thresholds), or None.
+        quantile: The quantiles of the age over time, of shape (sources, levels), or None.
+        thresholds: The thresholds.
+        quantiles: The levels.
+        sources: The names of the sources.
+        fresh: How many deliveries lowered the age.
+        stale: How many did not, duplicates included.
+        duplicates: How many repeated an update.
+        lost: How many updates never came.
+        window: The time from each source's first fresh delivery to its last.
+        unit: ``"s"``, or None for the log's own numbers.
+        notes: What was assumed in reading the log.
+
+    >>> measure(Log(np.arange(1000), np.arange(1000) + 0.25)).age.mean
+    array([0.75])
+    """
+
+    age: Estimate
+    peak_age: Estimate
+    throughput: Estimate
+    delay: Estimate
+    age_variance: Estimate | None
+    violation: Estimate | None
+    quantile: Estimate | None
+    thresholds: Host
+    quantiles: tuple[float, ...]
+    sources: tuple[Name, ...]
+    fresh: Host
+    stale: Host
+    duplicates: Host
+    lost: Host
+    window: Host
+    unit: str | None
+    notes: tuple[str, ...]
+
+    def _table(self) -> Table:
+        unit = "seconds" if self.unit else "the log's own numbers"
+        caption = f"mean ± standard error, in {unit}" + "".join(f"\nassumed: {note}" for note in self.notes)
+        table = with_metrics(Table.labelled(({"source": name} for name in self.sources), caption), self)
+        for name in ("fresh", "stale", "lost"):
+            table.add(name, name, getattr(self, name), ",d")
+        return table
+
+
+def measure(log: Log, *, thresholds: Any = None, quantiles: Any = None, variance: bool = True) -> Measurement:
+    """Integrate each source's age exactly, from its first fresh delivery to its last.
+
+    One log is one correlated path, so the error bars come from batches of it, each many times as
+    long as the age stays correlated. A log that is too short, or drifts, draws a warning.
+
+    Args:
+        log: The log.
+        thresholds: Ages whose share of the time is wanted, in the unit of the results.
+        quantiles: Levels between 0 and 1 at which the quantiles of the age are wanted.
+        variance: Whether to give the variance of the age.
+
+    Raises:
+        ValueError: If no source has two fresh deliveries.
+
+    >>> measure(Log(np.arange(1000), np.arange(1000) + 0.25), quantiles=[0.5]).quantile.mean
+    array([[0.75]])
+    """
+    found, cautions = measured(log, thresholds, quantiles, variance)
+    checks.warn(cautions, depth=1)
+    return found
+
+
+def measured(log: Log, thresholds: Any = None, quantiles: Any = None, variance: bool = False) -> tuple[Measurement, list[str]]:
+    """A measurement, and its warnings."""
+    log, variance = checked_log(log), checks.flag("variance", variance)
+    ages = np.asarray(checks.optional(checks.times, "thresholds", thresholds))
+    levels = np.asarray(checks.optional(checks.levels, "quantiles", quantiles))
+    checks.count("the number of thresholds and quantiles", ages.size + levels.size, 0, MAX_THRESHOLDS)
+    summaries: list[Summary | None] = []
+    counts = []
+    for teeth in map(Teeth.of, log._by_source()):
+        summaries.append(summarise(teeth, ages, levels, variance) if teeth.window > 0 else None)
+        counts.append((len(teeth.times), teeth.stale, teeth.duplicates, teeth.lost, teeth.window))
+    known = [summary for summary in summaries if summary]
+    if not known:
+        raise ValueError("no source has two fresh deliveries, so the log holds no age. Record for longer.")
+    dof = max(min(s.batches for s in [s for s in known if not s.is_short] or known) - 1, 1)
+
+    def column(part: int, name: str) -> Host:
+        blank = np.nan * known[0].means[name]
+        return np.stack([(s.means, s.stderrs)[part][name] if s else blank for s in summaries])
+
+    estimates: dict[str, Any] = dict.fromkeys(_OPTIONAL)
+    estimates |= {name: Estimate(column(0, name), column(1, name), dof) for name in known[0].means}
+    fresh, stale, duplicates, lost, window = map(np.array, zip(*counts, strict=True))
+    found = Measurement(
+        **estimates,
+        thresholds=ages,
+        quantiles=tuple(levels.tolist()),
+        sources=log.sources,
+        fresh=fresh,
+        stale=stale,
+        duplicates=duplicates,
+        lost=lost,
+        window=window,
+        unit=log.unit,
+        notes=log.notes,
+    )
+    return found, _cautions(log.sources, summaries)
+
+
+def _cautions(names: tuple[Name, ...], summaries: list[Summary | None]) -> list[str]:
+    """One warning of each kind, with the sources that it is about."""
+    kinds: dict[str, list[Name]] = {}
+    for name, summary in zip(names, summaries, strict=True):
+        if summary is None:
+            text = "has fewer than two fresh deliveries, so its figures are NaN. Record for longer."
+        elif summary.drifts:
+            text = (
+                "drifts: its age or delay moves steadily, so it shows no steady state, and the error "
+                "bars may not hold. Measure a steady part, and check that the two clocks keep pace."
+            )
+        elif summary.is_short:
+            text = (
+                "is too short for its error bars, or drifts: it holds few independent spells of the "
+                "age. The means are exact for the time that it covers. Record for longer."
+            )
+        elif summary.unsure:
+            text = f"is too short for the error bar of the quantile {summary.unsure[0]:.10g}. Record for longer."
+        else:
+            continue
+        kinds.setdefault(text, []).append(name)
+
+    def subject(own: list[Name]) -> str:
+        more = f" and {len(own) - 3:,} more" * (len(own) > 3)
+        return "the log" if len(names) == 1 else f"the log of {', '.join(map(repr, own[:3]))}{more}"
+
+    return [f"{subject(own)} {text}" for text, own in kinds.items()]

@@ -1,0 +1,163 @@
+"""One source's age over a log, as teeth: exact integrals, and error bars from batches of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from aoi_jax._jax.tracing import Host
+from aoi_jax.logs.log import Updates
+from aoi_jax.simulation import metrics
+from aoi_jax.simulation.totals import Wanted
+
+_FINE = 4096  # batches that the correlation is read from
+_MOST_BATCHES, _FEWEST_BATCHES = 40, 6
+_BATCH_SPELLS, _NEEDED_SPELLS = 25, 150  # correlation times in a batch, and in a log
+
+
+class Teeth(NamedTuple):
+    """The deliveries that lowered the age, in order, and the counts of the other rows."""
+
+    times: Host
+    delays: Host
+    lost: int
+    stale: int
+    duplicates: int
+
+    @classmethod
+    def of(cls, updates: Updates) -> "Teeth":
+        """Sort a source's rows by reception, and keep those that were fresher than all before."""
+        made, came = updates.generated, updates.received
+        missing, lost = np.isnan(came), updates.untimed
+        if missing.any():  # a row without a reception may be the sending of one that has one
+            unseen, made, came = np.sort(made[missing]), made[~missing], came[~missing]
+            lost += len(unseen) - _shared(unseen, made)
+        if np.any(came[1:] < came[:-1]):
+            order = np.argsort(came, kind="stable")
+            made, came = made[order], came[order]
+        if np.any((came[1:] == came[:-1]) & (made[1:] < made[:-1])):
+            order = np.lexsort((made, came))
+            made, came = made[order], came[order]
+        rows, duplicates = len(made), 0
+        if np.any(made[1:] <= made[:-1]):
+            fresh = np.append(True, made[1:] > np.maximum.accumulate(made)[:-1])
+            duplicates = int(np.count_nonzero(np.diff(np.sort(made)) == 0))
+            made, came = made[fresh], came[fresh]
+        if updates.skipped is not None:
+            lost = max(lost - updates.untimed + int(updates.skipped.sum()), lost)
+        return cls(came, came - made, lost, rows - len(made), duplicates)
+
+    @property
+    def window(self) -> float:
+        """From the first fresh delivery to the last."""
+        return float(self.times[-1] - self.times[0]) if len(self.times) else 0.0
+
+    def quantiles(self, levels: Host) -> Host:
+        """The ages that the sawtooth stays below for the shares ``levels`` of the time."""
+        corners = np.concatenate([self.delays[:-1], self.delays[:-1] + np.diff(self.times)])
+        order = np.argsort(corners)
+        rising = np.cumsum(np.where(order < len(corners) // 2, 1, -1))  # teeth that pass each age
+        corners = corners[order]
+        below = np.append(0, np.cumsum(rising[:-1] * np.diff(corners)))
+        return np.interp(np.clip(levels, 0, 1) * below[-1], below, corners)
+
+
+class Summary(NamedTuple):
+    """The metrics of one source."""
+
+    means: dict[str, Host]
+    stderrs: dict[str, Host]
+    batches: int
+    spells: float  # how many correlation times the log spans
+    drifts: bool
+    unsure: list[float]  # levels whose quantile the log is too short for
+
+    @property
+    def is_short(self) -> bool:
+        """Whether there are too few spells for the error bars."""
+        return self.spells < _NEEDED_SPELLS
+
+
+def summarise(teeth: Teeth, thresholds: Host, levels: Host, variance: bool) -> Summary:
+    """Integrate over the teeth, which must be at least one."""
+    widths, lows = np.diff(teeth.times), teeth.delays[:-1]
+    starts = np.linspace(0, len(widths), min(_FINE, len(widths)), endpoint=False).astype(int)
+    quantiles = teeth.quantiles(levels) if levels.size else levels
+
+    def summed(terms: Host) -> Host:
+        return np.add.reduceat(terms, starts)
+
+    middles = lows + widths / 2
+    time, areas, peaks = summed(widths), widths * middles, summed(lows)
+    sums = [summed(areas), np.diff(starts, append=len(widths)), summed(teeth.delays[1:])]
+    if variance:
+        sums.append(summed(areas * middles) + summed(widths * widths * widths) / 12)
+    del middles, areas
+    sums += [summed(np.clip(lows + widths - age, 0, widths)) for age in (*thresholds, *quantiles)]
+    wanted, fine = Wanted(variance, False, len(thresholds) + len(levels)), np.stack([*sums, peaks, time])
+
+    def pooled(table: Host) -> dict[str, metrics.Pooled]:
+        flows = metrics.per_time(table[None, None, :-2], table[None, None, -1:])
+        found = metrics.pool(flows, wanted)
+        # The peaks end the teeth that the deliveries before them began.
+        found["peak_age"] = metrics.per_time((table[-2] + table[-1])[None, None], table[None, None, 1])
+        if variance:  # of this very log, without the allowance for the noise of its mean
+            spread = flows.mean[:, :, wanted.square] - found["age"].mean ** 2
+            found["age_variance"] = found["age_variance"]._replace(mean=spread)
+        return {name: metrics.Pooled(p.mean[0, 0], p.residuals[0, 0]) for name, p in found.items()}
+
+    series = pooled(fine)
+    spells = len(starts) / max(_correlation_time(series[name]) for name in metrics.DEFAULT)
+    batches = min(int(np.clip(spells / _BATCH_SPELLS, _FEWEST_BATCHES, _MOST_BATCHES)), len(starts))
+    found = pooled(np.add.reduceat(fine, np.linspace(0, len(starts), batches, endpoint=False).astype(int), 1))
+    means = {name: np.asarray(p.mean) for name, p in found.items()}
+    # No log resolves less than one delivery, nor a tail less than a burst, as long as a spell.
+    burst = 1 / spells if spells < len(starts) / 2 else 2 / len(widths)
+    floors = {name: np.abs(means[name]) / len(widths) for name in found} | {"violation": 2 * burst}
+    stderrs = {name: np.hypot(p.stderr if batches > 1 else np.inf + 0 * p.mean, floors[name]) for name, p in found.items()}
+    unsure: list[float] = []
+    if levels.size:  # the ages at the ends of the tail's own interval (Woodruff)
+        noise = stderrs["violation"][len(thresholds) :]
+        ends = teeth.quantiles(np.concatenate([levels - 2 * noise, levels + 2 * noise])).reshape(2, -1)
+        means["quantile"], stderrs["quantile"] = quantiles, (ends[1] - ends[0]) / 4
+        unsure = levels[~(noise <= 0.25 * levels * (1 - levels))].tolist()
+    for part in (means, stderrs):
+        if wanted.thresholds:
+            part["violation"] = part["violation"][: len(thresholds)]
+        if not len(thresholds):
+            part.pop("violation", None)
+    drifts = any(_trends(series[name]) for name in ("age", "delay", "throughput"))
+    return Summary(means, stderrs, batches, spells, drifts, unsure)
+
+
+def _shared(sorted_values: Host, others: Host) -> int:
+    """How many of the sorted values are repeats of each other, or among the others."""
+    distinct = sorted_values[np.append(True, np.diff(sorted_values) > 0)]
+    others = np.sort(others)
+    places = np.minimum(np.searchsorted(others, distinct), max(len(others) - 1, 0))
+    among = int(np.count_nonzero(others[places] == distinct)) if len(others) else 0
+    return len(sorted_values) - len(distinct) + among
+
+
+def _is_noise(series: metrics.Pooled) -> bool:
+    """Whether a metric's residuals are more than rounding."""
+    return bool(np.abs(series.residuals).sum() > 1e-7 * np.abs(series.mean))
+
+
+def _correlation_time(series: metrics.Pooled) -> float:
+    """The integrated autocorrelation, in batches, by Geyer's initial positive sequence."""
+    x: Any = series.residuals
+    if len(x) < 4 or not _is_noise(series):
+        return 1.0
+    covariances = np.fft.irfft(np.abs(np.fft.rfft(x, 2 * len(x))) ** 2)[: len(x) // 2 * 2]
+    pairs = covariances.reshape(-1, 2).sum(1)
+    return max(1.0, float(2 * pairs[np.logical_and.accumulate(pairs > 0)].sum() / covariances[0] - 1))
+
+
+def _trends(series: metrics.Pooled) -> bool:
+    """Whether a metric moves along a line through the log, at a level of one in ten thousand."""
+    if len(series.residuals) < 100 or not _is_noise(series):
+        return False
+    parts = np.array([part.mean() for part in np.array_split(series.residuals, 12)])
+    correlation = abs(np.corrcoef(parts, np.arange(12))[0, 1]) if parts.std() else 0
+    return bool(correlation * 10**0.5 > special.stdtrit(10, 1 - 5e-5) * (1 - correlation**2 + 1e-15) ** 0.5)

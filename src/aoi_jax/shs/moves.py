@@ -1,0 +1,208 @@
+"""What each event does to the discrete state of a memoryless network."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from aoi_jax.model.disciplines import DISCIPLINES
+from aoi_jax.model.distributions.base import Standard
+from aoi_jax.model.network import Network
+from aoi_jax.shs.scope import Scope
+from aoi_jax.shs.table import ZERO
+
+T = TypeVar("T")
+_STALE = -1  # the rank of an update that its head will ignore, or that is never compared
+_NEWEST = 10**6
+
+
+class Item(NamedTuple):
+    """A stored update. A higher rank is fresher."""
+
+    column: int
+    rank: int
+    phase: int = 0
+    age: int = ZERO  # while an event is followed: the variable that held its age before
+
+
+class State(NamedTuple):
+    """The discrete state."""
+
+    phases: tuple[int, ...]  # of the sources and poll links
+    places: tuple[Item, ...]  # what the places that must remember know
+    links: tuple[tuple[tuple[Item, ...], tuple[Item, ...]], ...]  # in service, and waiting
+
+
+Outcomes = list[tuple[float, State]]  # with their chances
+
+
+class Rules:
+    """The events of one part of a network."""
+
+    def __init__(self, net: Network, part: Scope) -> None:
+        self.net, self.part, wiring = net, part, net._wiring
+        links, senders = part.links.tolist(), net._senders
+        self.queues = [link for link in links if not wiring.polls[link]]
+        self.free = [s for s in part.sensors.tolist() if not wiring.fresh[s]]
+        self.free += [senders + link for link in links if wiring.polls[link]]
+        self.phases = [shape._phases or 1 if isinstance(shape, Standard) else 1 for shape in net._clocks]
+        self.servers = [link.servers for link in net._static.links]
+        self.kinds = {link: DISCIPLINES[net._static.links[link].discipline] for link in self.queues}
+        self.tail, self.head, self.loss = wiring.tail.tolist(), wiring.head.tolist(), net._losses.tolist()
+
+        # A place compares what it gets with what it has, unless one way keeps all in order.
+        useful = part.offered & part.needed[wiring.head] & ~wiring.always_fresh[wiring.head]
+        ways = np.zeros(part.needed.shape)
+        ways[wiring.home, wiring.column] = 1
+        np.add.at(ways, wiring.head, useful * np.where(wiring.polls, 2, np.minimum(self.servers, 2))[:, None])
+        self.compares = (ways > 1) & part.needed & ~wiring.always_fresh
+        pools = [link for link in self.queues if self.servers[link] > 1 and not self.kinds[link].waits]
+        self.mixed = any(part.offered[link].sum() > 1 for link in pools)  # ranks span the sources
+        self.ranked = self.compares.copy()  # whether the rank of an update there can yet matter
+        np.logical_or.at(self.ranked, wiring.tail[pools], part.offered[pools])
+        for _ in range(wiring.places):
+            np.logical_or.at(self.ranked, wiring.tail, useful & self.ranked[wiring.head])
+        self.pools, self.useful = set(pools), useful.tolist()
+        remembers = self.compares.copy()
+        np.logical_or.at(remembers, wiring.tail, part.offered & wiring.polls[:, None])
+        remembers[part.place, part.column] = False
+        pairs = [(part.place, part.column), *map(tuple, np.argwhere(remembers & ~wiring.always_fresh).tolist())]
+        self.slot = {pair: index for index, pair in enumerate(pairs)}
+
+    @property
+    def empty(self) -> State:
+        """No update anywhere, and all ages equal."""
+        places = tuple(Item(column, 0) for _, column in self.slot)
+        return self.canonical(State((0,) * len(self.free), places, (((), ()),) * len(self.queues)))[0]
+
+    def ages(self, state: State) -> tuple[int, ...]:
+        """The variable that each one of a state takes its age from, or ``ZERO`` for an empty place."""
+        own = self.part.column
+        found = [item.age for item in state.places if item.column == own]
+        for link, (served, waiting) in zip(self.queues, state.links, strict=True):
+            if self.useful[link][own]:
+                for items, size in ((served, self.servers[link]), (waiting, self.kinds[link].room)):
+                    found += [item.age for item in items] + [ZERO] * int(size - len(items))
+        return tuple(found)
+
+    def labelled(self, state: State) -> State:
+        """The state, with each update of our source marked by its variable."""
+        own, count = self.part.column, iter(range(10**9))
+        places = tuple(i._replace(age=next(count)) if i.column == own else i for i in state.places)
+        variable, links = next(count), []
+        for link, groups in zip(self.queues, state.links, strict=True):
+            marked = []
+            for items, size in zip(groups, (self.servers[link], self.kinds[link].room), strict=True):
+                counts = self.useful[link][own]
+                marked.append(tuple(
+                    i._replace(age=variable + k) if counts and i.column == own and self._live(link, i) else i
+                    for k, i in enumerate(items)
+                ))
+                variable += int(size) * counts
+            links.append((marked[0], marked[1]))
+        return State(state.phases, places, tuple(links))
+
+    def canonical(self, state: State) -> tuple[State, tuple[int, ...]]:
+        """The one form of equivalent states, and ``ages`` of it."""
+
+        def kept(link: int, item: Item) -> Item:
+            head = (self.head[link], item.column)
+            if not self.mixed and self.compares[head] and item.rank <= state.places[self.slot[head]].rank:
+                return Item(item.column, _STALE, item.phase)
+            matters = self.ranked[head] or link in self.pools
+            return item if matters else item._replace(rank=_STALE)
+
+        places = [i if self.ranked[at] else i._replace(rank=_STALE) for at, i in zip(self.slot, state.places, strict=True)]
+        links = [
+            [[kept(link, item) for item in items] for items in groups]
+            for link, groups in zip(self.queues, state.links, strict=True)
+        ]
+        ranks = {(i.column * (not self.mixed), i.rank) for group in (places, *(g for pair in links for g in pair)) for i in group}
+        order: dict[tuple[int, int], int] = {}
+        counts: dict[int, int] = {}
+        for group, rank in sorted(ranks):
+            order[group, rank] = _STALE if rank == _STALE else counts.get(group, 0)
+            counts[group] = order[group, rank] + 1
+
+        def dense(items: list[Item]) -> tuple[Item, ...]:
+            return tuple(Item(c, order[c * (not self.mixed), r], p, a) for c, r, p, a in items)
+
+        def bare(items: tuple[Item, ...]) -> tuple[Item, ...]:
+            return tuple(Item(*item[:3]) for item in items)
+
+        whole = State(state.phases, dense(places), tuple((dense(sorted(s)), dense(w)) for s, w in links))
+        plain = State(state.phases, bare(whole.places), tuple((bare(s), bare(w)) for s, w in whole.links))
+        return plain, self.ages(whole)
+
+    def events(self, state: State) -> Iterator[tuple[int, float, State]]:
+        """Each clock that can end a phase, a factor of its rate, and the state after."""
+        senders = self.net._senders
+        for index, clock in enumerate(self.free):
+            phase = (state.phases[index] + 1) % self.phases[clock]
+            after = state._replace(phases=_with(state.phases, index, phase))
+            for chance, outcome in [(1.0, after)] if phase else self._tick(clock, after):
+                yield clock, chance * self.phases[clock], outcome
+        for index, link in enumerate(self.queues):
+            (served, waiting), phases = state.links[index], self.phases[senders + link]
+            for server, item in enumerate(served):
+                rest = served[:server] + served[server + 1 :]
+                if item.phase + 1 < phases:
+                    held = ((*rest, item._replace(phase=item.phase + 1)), waiting)
+                    outcomes = [(1.0, state._replace(links=_with(state.links, index, held)))]
+                else:
+                    after = state._replace(links=_with(state.links, index, (rest + waiting[:1], waiting[1:])))
+                    outcomes = self._lossy(link, after, self._deliver(after, self.head[link], item._replace(phase=0)))
+                for chance, outcome in outcomes:
+                    yield senders + link, chance * phases, outcome
+
+    def _live(self, link: int, item: Item) -> bool:
+        return item.rank != _STALE or not self.compares[self.head[link], item.column]
+
+    def _tick(self, clock: int, state: State) -> Outcomes:
+        wiring, link = self.net._wiring, clock - self.net._senders
+        if link < 0:
+            return self._deliver(state, int(wiring.home[clock]), Item(int(wiring.column[clock]), _NEWEST))
+        outcomes = [(1.0, state)]
+        for column in np.flatnonzero(self.part.offered[link]).tolist():
+            slot = self.slot.get((self.tail[link], column))
+            item = Item(column, _NEWEST) if slot is None else state.places[slot]
+            outcomes = [(p * q, after) for p, s in outcomes for q, after in self._deliver(s, self.head[link], item)]
+        return self._lossy(link, state, outcomes)
+
+    def _lossy(self, link: int, erased: State, outcomes: Outcomes) -> Outcomes:
+        loss = self.loss[link]
+        return [(chance * (1 - loss), state) for chance, state in outcomes] + [(loss, erased)] * (loss > 0)
+
+    def _deliver(self, state: State, place: int, item: Item) -> Outcomes:
+        """An update reaches a place, which passes it on if it is fresher."""
+        wiring, at = self.net._wiring, (place, item.column)
+        ignored = not self.part.needed[at] or wiring.always_fresh[at]
+        if ignored or (self.compares[at] and item.rank <= state.places[self.slot[at]].rank):
+            return [(1.0, state)]
+        if at in self.slot:
+            state = state._replace(places=_with(state.places, self.slot[at], item))
+        ways = [i for i, link in enumerate(self.queues) if self.tail[link] == place and self.part.offered[link, item.column]]
+        shares = [float(wiring.share[self.queues[index]]) for index in ways]
+        if min(shares, default=1) == 1:
+            for index in ways:
+                state = self._offer(state, index, item)
+            return [(1.0, state)]
+        rest = 1 - math.fsum(shares)
+        routed = [(share, self._offer(state, index, item)) for share, index in zip(shares, ways, strict=True)]
+        return routed + [(rest, state)] * (rest > 1e-12)
+
+    def _offer(self, state: State, index: int, item: Item) -> State:
+        link, (served, waiting) = self.queues[index], state.links[index]
+        kind = self.kinds[link]
+        if len(served) < self.servers[link]:
+            served = (*served, item)
+        elif not kind.waits:
+            served = (*sorted(served, key=lambda held: held.rank)[1:], item)
+        elif len(waiting) < kind.room or kind.discards == "waiting":
+            waiting = (*waiting[len(waiting) == kind.room :], item)
+        return state._replace(links=_with(state.links, index, (served, waiting)))
+
+
+def _with(values: tuple[T, ...], index: int, value: T) -> tuple[T, ...]:
+    return (*values[:index], value, *values[index + 1 :])

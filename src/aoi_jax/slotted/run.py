@@ -1,0 +1,274 @@
+"""``slotted.simulate``: a policy's ages on a channel, from many sample paths."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aoi_jax._jax import programs
+from aoi_jax._jax.float64 import sealed
+from aoi_jax._jax.tracing import Array, divide, is_traced, namespace, tree_map, while_loop
+from aoi_jax.model import checks
+from aoi_jax.model.estimate import Estimate
+from aoi_jax.model.status import Status
+from aoi_jax.model.tables import Table, Tabular
+from aoi_jax.simulation import report
+from aoi_jax.simulation.engine import Loads, Numbers
+from aoi_jax.simulation.outcome import Batch, Outcome
+from aoi_jax.simulation.plan import DEFAULT_UPDATES, PILOT_PATHS, Plan, run_pilot
+from aoi_jax.simulation.result import STATIC, about, caption, with_metrics
+from aoi_jax.simulation.runner import Progress, Runner
+from aoi_jax.simulation.settings import (
+    DEFAULT_MAX_PATHS,
+    MAX_UPDATES,
+    MAX_WORK,
+    Settings,
+    first_seed,
+    one_row,
+)
+from aoi_jax.simulation.steady import require_concrete
+from aoi_jax.slotted import policies
+from aoi_jax.slotted.channel import Channel, checked, is_valid, lone_sender, out_of_range
+from aoi_jax.slotted.engine import Shared, Slots
+from aoi_jax.slotted.policies import Aloha, View
+
+_NO_DERIVATIVE = "A simulated schedule has no derivative. Use slotted.exact_cost, or train on slotted.step."
+_SHORTEST, _LONGEST = 256, 2**16  # slots of a pilot
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Schedule(Tabular):
+    """The result of ``slotted.simulate``, in slots. Each metric has one entry a source.
+
+    Attributes:
+        cost: The mean over the sources of weight times age.
+        age: The age, averaged over the slots.
+        peak_age: The age in the slot of a delivery that lowers it.
+        throughput: Such deliveries per slot.
+        delay: The slots that their samples had waited.
+        age_variance: The variance of the age, or None.
+        violation: P(age > threshold), of shape (sources, thresholds), or None.
+        quantile: The least age that is not exceeded at each level, of shape (sources, levels).
+        thresholds: The thresholds.
+        channel: The channel.
+        slots: The length of the window on each path.
+        warmup: The least number of slots discarded before it.
+        status: A ``Status``; under a trace, its number.
+        policy: The name of the policy.
+        quantiles: The levels.
+        paths: The number of paths.
+        rtol_reached: Whether ``rtol`` was met, or None if there was none.
+        devices: The names of the devices used.
+
+    >>> simulate(Channel([1.0, 1.0]), "round-robin").age.mean
+    array([1.5, 1.5])
+    """
+
+    cost: Estimate
+    age: Estimate
+    peak_age: Estimate
+    throughput: Estimate
+    delay: Estimate
+    age_variance: Estimate | None
+    violation: Estimate | None
+    quantile: Estimate | None
+    thresholds: Array
+    channel: Channel
+    slots: Any
+    warmup: Array
+    status: Any
+    policy: str = dataclasses.field(metadata=STATIC)
+    quantiles: tuple[float, ...] = dataclasses.field(metadata=STATIC)
+    paths: int = dataclasses.field(metadata=STATIC)
+    rtol_reached: bool | None = dataclasses.field(metadata=STATIC)
+    devices: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+
+    def _table(self) -> Table | None:
+        if is_traced(self) or np.ndim(self.cost.mean):
+            return None
+        rows = ({"source": index} for index in range(self.channel.sources))
+        return with_metrics(Table.labelled(rows, caption(self, "slots"), f"{self.policy}: cost {self.cost}"), self)
+
+
+def simulate(
+    channel: Channel,
+    policy: Any,
+    key: Any = 0,
+    *,
+    paths: int | None = None,
+    slots: int | None = None,
+    warmup: Any = None,
+    thresholds: Any = None,
+    quantiles: Any = None,
+    variance: bool = False,
+    rtol: float | None = None,
+    max_paths: int = DEFAULT_MAX_PATHS,
+    device: Any = None,
+    progress: Progress | None = None,
+) -> Schedule:
+    """Estimate each source's steady-state age under a policy. It works under ``jit`` and ``vmap``.
+
+    The arguments that are not listed here are those of ``aoi_jax.simulate``.
+
+    Args:
+        channel: The channel.
+        policy: One of ``POLICIES``, an ``Aloha``, or a JAX function ``(ages, key)`` that returns
+            the index of the sender or a mask of senders. The function also gets ``waiting`` and
+            ``slot``, if it has arguments of those names. New numbers in it compile nothing.
+        key: A JAX key or an int seed.
+        slots: The window of each path; by default 10,000 slots or four warm-ups, if that is longer.
+
+    Raises:
+        ValueError: For bad input, a policy that returns no valid choice, or one that starves a
+            source.
+
+    >>> run = simulate(Channel([0.9, 0.6, 0.3], weights=[1, 2, 1]), "whittle")
+    >>> print(f"{run.cost.mean:.1f}")
+    5.1
+    """
+    channel, name = checked(channel), policies.name_of(policy)
+    slots = None if slots is None else checks.count("slots", slots, 1, MAX_UPDATES)
+    settings = Settings.of(paths, slots, variance=variance, rtol=rtol, max_paths=max_paths, device=device, controls=False, quantiles=quantiles)
+    given = one_row(np.ones(1), np.full(1, 0.5), thresholds, warmup)
+    numbers = given._replace(thresholds=given.thresholds // 1)
+    program, shared = _compiled(channel, policy)
+    inputs = (shared, numbers, checks.seed_words(key))
+    require_concrete(inputs, rtol, device)
+    wanted = settings.wanted(Slots(program, shared), numbers)
+
+    def run(shared: Shared, numbers: Numbers, words: Array) -> tuple[Plan, Outcome]:
+        engine = Slots(program, shared)
+        runner = settings.runner(engine, wanted)
+        plan = _plan(engine, numbers, settings, runner)
+        return plan, Batch(engine, settings, runner, numbers, plan, first_seed(words)).run(progress)
+
+    plan, outcome = sealed(run, *inputs, refusal=_NO_DERIVATIVE)
+    if not is_traced(inputs):
+        _announce(channel, settings, plan, outcome)
+    made = about(settings, outcome)
+    dof = settings.groups(Slots(program, shared), wanted, made["paths"]) - 1
+    found = {n: Estimate(outcome.means[n][0], outcome.stderrs[n][0], dof) for n in outcome.means}
+    estimates: dict[str, Any] = dict.fromkeys(("age_variance", "violation", "quantile"))
+    estimates |= {n: estimate[:-1] for n, estimate in found.items()}
+    if settings.quantiles:
+        estimates["quantile"] = _whole(estimates["quantile"])
+    return Schedule(
+        cost=found["age"][-1],
+        **estimates,
+        thresholds=given.thresholds[0],
+        channel=channel,
+        policy=name,
+        quantiles=settings.quantiles,
+        slots=made.pop("updates"),
+        **made,
+    )
+
+
+def _compiled(channel: Channel, policy: Any) -> tuple[programs.Program, Shared]:
+    rule, sources = policies.rule_of(policy, channel), channel.sources
+    ages, words = jax.ShapeDtypeStruct((sources,), jnp.int32), jax.ShapeDtypeStruct((2,), jnp.uint32)
+    view: Any = (ages, ages, jax.ShapeDtypeStruct((), jnp.int32), words)
+    try:
+        program, numbers = programs.hoist(lambda view: lone_sender(rule(view), sources), View(*view))
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            "the policy cannot be compiled: it treats the ages as Python or NumPy numbers. Use "
+            "jax.numpy, and jnp.where in place of if."
+        ) from error
+    oldest = (1 / channel.success).sum() + (policy.threshold if isinstance(policy, Aloha) else 0)
+    return program, Shared(channel, numbers, oldest)
+
+
+class _Pilot(NamedTuple):
+    horizon: Array
+    pending: Array
+    status: Array
+    advised: Array
+    gap: Array
+    memory: Array
+    apart: Array  # how far the two starts' ages still are, beyond their noise
+    culprit: Array
+
+
+def _plan(engine: Slots, numbers: Numbers, settings: Settings, runner: Runner) -> Plan:
+    """Lengthen a pilot until a crowded start and a staggered one give the same ages."""
+    xp, channel = namespace(engine.shared, numbers), engine.shared.channel
+    valid = is_valid(channel) & checks.is_time(engine.shared.oldest) & checks.is_time(numbers.thresholds).all()
+    valid &= True if numbers.warmup is None else checks.is_time(numbers.warmup).all()
+    usual = xp.where(valid, engine.shared.oldest, 1) + (0 if channel.arrivals is None else (1 / channel.arrivals).max())
+    first = xp.ceil(xp.maximum(4 * usual, _SHORTEST))
+    longest = xp.maximum(16 * first, _LONGEST)
+    pair = tree_map(lambda a: xp.repeat(a, 2, axis=0), numbers)._replace(loss=np.array([[0.0], [1.0]]))
+
+    def attempt(pilot: _Pilot) -> _Pilot:
+        horizon = pilot.horizon
+        seen, faults = run_pilot(engine, pair, runner, xp.full(2, horizon), np.ones(2, bool), spread=1 / 8)
+        age, flow = seen["age"].mean, seen["throughput"].mean
+        gap = xp.maximum(divide(1.0, flow).max(), age[:, :-1].max())
+        clear = (flow * horizon >= 2).all(0) & (age <= horizon / 4).all(0) | (np.arange(age.shape[1]) == channel.sources)
+        noise = xp.sqrt((seen["age"].stderr ** 2).sum(0)) + age.max(0) * gap / horizon / PILOT_PATHS**0.5
+        apart = xp.maximum(xp.abs(age[0] - age[1]) - 5 * noise, 0) / age.min(0)
+        last, settled = horizon >= longest, clear.all() & (apart.max() == 0)
+        # Where only one start starves a source, the two differ, and that draws a warning instead.
+        status = xp.where(last & ~clear.all(), int(Status.SILENT), int(Status.OK))
+        slow = xp.where(pilot.apart > 0, horizon, 0)  # the starts took this long to agree
+        return _Pilot(
+            4 * horizon,
+            ~(settled | last | faults.any()),
+            xp.where(faults.any(), int(Status.BAD_POLICY), status),
+            xp.ceil(xp.maximum(16 * gap + 2 * usual, xp.where(settled, 2 * slow, slow))),
+            gap,
+            xp.maximum(gap, slow / 8),
+            apart.max(),
+            clear.argmin(),
+        )
+
+    zero = 0 * first
+    status = xp.where(valid, int(Status.OK), int(Status.INVALID))
+    start = _Pilot(first, valid & (first < MAX_UPDATES / 64), status, first, zero, first, zero, xp.zeros((), int))
+    found = while_loop(lambda pilot: pilot.pending, attempt, start, traced=is_traced(engine.shared, numbers))
+    warmup = found.advised if numbers.warmup is None else numbers.warmup[0]
+    window = xp.maximum(4 * found.advised, DEFAULT_UPDATES) if settings.updates is None else zero + settings.updates
+    spread = 4 * found.gap
+    fits = (warmup + 4 * spread + window <= min(MAX_UPDATES, MAX_WORK / settings.paths)) & (first < MAX_UPDATES / 64)
+    status = xp.where(warmup < found.advised / 2, int(Status.SHORT_WARMUP), int(Status.OK))
+    status = xp.where(found.status == int(Status.OK), xp.where(fits, status, int(Status.TOO_LONG)), found.status)
+    fields = (status, warmup, spread, window, found.advised, found.advised, found.memory, zero, found.apart > 0)
+    none = xp.zeros((1, 0))
+    return Plan._make((*(xp.reshape(field, 1) for field in fields), Loads(none, none, none), xp.reshape(found.culprit, 1)))
+
+
+def _announce(channel: Channel, settings: Settings, plan: Plan, outcome: Outcome) -> None:
+    status, errors = int(outcome.status[0]), {
+        Status.BAD_POLICY: out_of_range(channel.sources),
+        Status.SILENT: (
+            f"the policy starves source {int(plan.culprit[0])}: its age kept growing through a long "
+            "pilot run, so it has no steady age. Let every source send now and then, and not always "
+            "together."
+        ),
+        Status.TOO_LONG: (
+            f"the run is too long: the limits are {MAX_UPDATES:.0e} slots a path and {MAX_WORK:.0e} "
+            "on all paths, with the warm-up. Lower paths, slots or warmup."
+        ),
+        Status.NO_DELIVERIES: "some source delivered nothing during the window. Raise slots or paths.",
+    }
+    if status in errors:
+        raise ValueError(errors[Status(status)])
+    regimes = (
+        "the ages still depend on how the paths start, after a long pilot run: the system stays for "
+        "long in either of two regimes, and the figures are an arbitrary mix of them. Change the "
+        "policy's numbers; for Aloha, lower p."
+    )
+    where = "came from source {}".format
+    sizes = report.size_cautions(settings, plan, outcome, where, "slots")
+    checks.warn(report.warmup_cautions(plan, 1.0) + [regimes] * bool(plan.drifting[0]) + sizes, depth=2)
+
+
+def _whole(found: Estimate) -> Estimate:
+    """The quantile of whole ages, from that of their interpolated tail. Near a step it is in doubt."""
+    xp, reach = namespace(found), 2.5 * found._stderr + 1e-6 * found.mean
+    low, middle, high = (xp.ceil(found.mean + shift) for shift in (-reach, -1e-6 * found.mean, reach))
+    return Estimate(middle, xp.maximum(high - middle, middle - low) / 1.9, found.dof)

@@ -1,0 +1,76 @@
+"""``Sweep``: the records of many runs."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from aoi_jax.files.columns import Record
+from aoi_jax.model import checks
+from aoi_jax.model.estimate import Estimate
+from aoi_jax.model.tables import Table, Tabular, data_frame
+from aoi_jax.simulation import metrics
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Tabular):
+    """The result of ``sweep``. Its estimates have one entry a record.
+
+    Attributes:
+        records: A dict for each line or node, or for each source at a place, with the columns of the CSV.
+        resumed: How many lines came from the output of an earlier run.
+
+    >>> from aoi_jax import Line, sweep
+    >>> sweep([Line(1.0, [1.0, 0.5, 0.25])]).records[0]["status"]
+    'ok'
+    """
+
+    records: list[Record]
+    resumed: int
+
+    def estimate(self, name: str) -> Estimate:
+        """A column with its standard errors, such as ``age_variance`` or ``violation_8``."""
+        names = [key.removesuffix("_stderr") for key in self.records[0] if key.endswith("_stderr")]
+        name = checks.choice("metric", name, names)
+        mean, stderr, dof = (
+            np.array([record[key] for record in self.records])
+            for key in (name, f"{name}_stderr", "dof")
+        )
+        return Estimate(mean, stderr, int(dof.min()))
+
+    @property
+    def age(self) -> Estimate:
+        """The mean age."""
+        return self.estimate("age")
+
+    @property
+    def peak_age(self) -> Estimate:
+        """The mean peak age."""
+        return self.estimate("peak_age")
+
+    @property
+    def throughput(self) -> Estimate:
+        """The throughput."""
+        return self.estimate("throughput")
+
+    @property
+    def delay(self) -> Estimate:
+        """The mean delay."""
+        return self.estimate("delay")
+
+    def to_pandas(self) -> Any:
+        """The records as a DataFrame."""
+        return data_frame(self.records)
+
+    def _table(self) -> Table:
+        labels = [key for key in ("row", "node", "place", "source") if key in self.records[0]]
+        table = Table.labelled({key: record[key] for key in labels} for record in self.records)
+        for name in metrics.DEFAULT:
+            table.add(name, name, self.estimate(name))
+        return table.add("status", "status", [record["status"] for record in self.records])
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def __repr__(self) -> str:
+        return str(self._table())
