@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 
-
-
 THREADS, MAX_THREADS = "AOI_JAX_THREADS", 1024
 
 

@@ -97,7 +97,9 @@ def _batch(
         rows = {i: values[i] for i in mapped}
         return jax.vmap(one)(rows) if options["vectorize"] else map_rows(one, rows)
 
-    args = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)]
+    args = [
+        a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)
+    ]
     whole = batched if options["vectorize"] else sharding.by_device(batched, args, mapped)
     leading = (about.explicit_mesh_axis, *options["leading"])
     results = _sealed_p.bind(*args, function=whole, **options | {"leading": leading})

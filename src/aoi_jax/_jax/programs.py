@@ -13,7 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-_INLINED = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+_INLINED = {
+    "jit": "jaxpr",
+    "pjit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+}
 
 
 class _Step(NamedTuple):
@@ -33,7 +38,10 @@ class Program:
     def __call__(self, numbers: list[Any], *arguments: Any) -> list[Any]:
         """Run it. Number i is the cell -1 - i, and the arguments' leaves are the first cells."""
         cells = jax.tree.leaves(arguments)
-        typed = [n if n.dtype == t else n.astype(t) for n, t in zip(map(jnp.asarray, numbers), self.types, strict=True)]
+        typed = [
+            n if n.dtype == t else n.astype(t)
+            for n, t in zip(map(jnp.asarray, numbers), self.types, strict=True)
+        ]
 
         def cell(index: int) -> Any:
             return cells[index] if index >= 0 else typed[-1 - index]
@@ -73,7 +81,9 @@ def hoist(function: Callable[..., Any], *arguments: Any) -> tuple[Program, list[
                 outputs = list(range(count, count + len(equation.outvars)))
                 count += len(outputs)
                 steps.append(_Step(equation, tuple(given)))
-                marks.append((name, *map(str, given), str(equation.params), *_inner_numbers(equation.params)))
+                marks.append(
+                    (name, *map(str, given), str(equation.params), *_inner_numbers(equation.params))
+                )
             cells |= dict(zip(equation.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
 
@@ -88,7 +98,11 @@ def _inner_numbers(params: dict[str, Any]) -> list[str]:
         jaxpr = getattr(inner, "jaxpr", inner)
         found += [np.asarray(constant).tobytes().hex() for constant in getattr(inner, "consts", ())]
         for equation in getattr(jaxpr, "eqns", ()):
-            found += [np.asarray(a.val).tobytes().hex() for a in equation.invars if isinstance(a, core.Literal)]
+            found += [
+                np.asarray(a.val).tobytes().hex()
+                for a in equation.invars
+                if isinstance(a, core.Literal)
+            ]
             found += _inner_numbers(equation.params)
     return found
 

@@ -46,7 +46,9 @@ def uniform_pairs(seed: Array, index: Array, draw: Any = 0, *, run: int | None =
     """
     # An index is always positive. XLA cannot know, so it stores the outputs and computes each once.
     unused = jnp.zeros(jnp.broadcast_shapes(seed.shape, index.shape), jnp.uint64)
-    bits: jax.Array = jax.lax.cond(index[0, 0] > 0, lambda: _outputs(seed, index, draw), lambda: unused)
+    bits: jax.Array = jax.lax.cond(
+        index[0, 0] > 0, lambda: _outputs(seed, index, draw), lambda: unused
+    )
     runs = bits.reshape(-1, 1, run or len(bits), bits.shape[1])
     halves = (runs >> np.array([32, 0], np.uint64)[None, :, None, None]).astype(jnp.uint32)
     numbers = (halves >> 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-31 + 2.0**-32

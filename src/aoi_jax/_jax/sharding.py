@@ -86,7 +86,9 @@ def lower(function: Flat, context: Any, arguments: Sequence[Any]) -> Any:
     with automatic(context.avals_in):
         mesh = jax.sharding.get_abstract_mesh()
         anywhere = NamedSharding(mesh, PartitionSpec())
-        plain = [jax.core.ShapedArray(a.shape, a.dtype, sharding=anywhere) for a in context.avals_in]
+        plain = [
+            jax.core.ShapedArray(a.shape, a.dtype, sharding=anywhere) for a in context.avals_in
+        ]
         return mlir.lower_fun(function, multiple_results=True)(
             context.replace(avals_in=plain), *arguments
         )

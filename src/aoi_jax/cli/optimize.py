@@ -9,11 +9,15 @@ from aoi_jax.cli import options, output, runtime
 
 @click.command("optimize", cls=runtime.Command)
 @options.line
-@click.option("--budget", type=float, help="The total of cost times service rate to spend.")
+@click.option(
+    "--budget", type=options.NUMBER, help="The total of cost times service rate to spend."
+)
 @click.option(
     "--costs", type=options.NUMBERS, help="The cost of a unit of rate: one, or one a node."
 )
-@options.metric("age, peak_age or violation")
+@options.metric("age, peak_age, version_age or violation")
+@options.node
+@click.option("--weights", type=options.NUMBERS, help="The weight of each source of a network.")
 @click.option("--min-rates", type=options.NUMBERS, help="Lower bounds of the service rates.")
 @click.option("--max-rates", type=options.NUMBERS, help="Upper bounds of the service rates.")
 @click.option(
@@ -33,7 +37,7 @@ from aoi_jax.cli import options, output, runtime
     metavar="auto|exact|simulate",
     help="The source of gradients.",
 )
-@click.option("--steps", type=int, help="Steps of the optimiser.")
+@click.option("--steps", type=options.COUNT, help="Steps of the optimiser.")
 @options.sizes
 @options.as_json
 def command(min_rates: Any, max_rates: Any, as_json: bool, **flags: Any) -> None:
@@ -43,22 +47,21 @@ def command(min_rates: Any, max_rates: Any, as_json: bool, **flags: Any) -> None
     Example:
       aoi-jax optimize --arrival-rate 1 --service-rates 1,1,1 --budget 12 --costs 1,4,9
     """
-    from aoi_jax.gradients.sensitivity import hop_name
-    from aoi_jax.model.line import all_rates
-    from aoi_jax.optimize import allocate as allocation
+    from aoi_jax.optimize.allocate import allocate
 
-    line, seed = options.take_line(flags), options.take_seed(flags)
+    system, seed = options.take_system(flags), options.take_seed(flags)
+    node = options.take_node(flags, system)
     flags["bounds"] = (min_rates, max_rates) if min_rates or max_rates else None
     with runtime.progress_bar("optimising") as progress:
-        found = allocation.allocate(line, key=seed, progress=progress, **flags)
+        found = allocate(system, key=seed, node=node, progress=progress, **flags)
     if as_json:
-        result = vars(found) | {"history": found.history._asdict()}
-        output.print_json(result | {"start": line, "settings": flags, "seed": seed})
+        result = {name: value for name, value in vars(found).items() if name != "line"}
+        result |= output.about_system(found.line) | {"history": found.history._asdict()}
+        output.print_json(result | {"start": system, "settings": flags, "seed": seed})
         return
-    before, after = all_rates(line), all_rates(found.line)
-    output.print_table(
-        ["hop", "rate before", "rate after"],
-        len(before),
-        lambda i: [hop_name(i), f"{before[i]:.6g}", f"{after[i]:.6g}"],
+    table = found._table()
+    after = table.columns.pop()
+    table.add("before", "rate before", system.rates, ".6g").add(
+        "after", "rate after", after.values, ".6g"
     )
-    output.echo(allocation.summary(found))
+    output.print_table(table)

@@ -3,14 +3,16 @@
 import json
 import math
 import sys
-from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from aoi_jax.cli import runtime
 from aoi_jax.model import text
 from aoi_jax.version import __version__
+
+if TYPE_CHECKING:
+    from aoi_jax.model.tables import Table
 
 
 def echo(message: str) -> None:
@@ -21,23 +23,38 @@ def echo(message: str) -> None:
     click.echo(message.encode(encoding, "replace").decode(encoding))
 
 
-def print_table(header: Sequence[str], count: int, row: Callable[[int], Sequence[str]]) -> None:
+def print_table(table: "Table") -> None:
     """Print a table whose numbers are never cut short, however narrow the terminal."""
     from rich import box
+    from rich import table as drawing
     from rich.console import Console
-    from rich.table import Column, Table
 
-    columns = (Column(name, justify="right") for name in header)
-    table = Table(
+    columns = (drawing.Column(text.printable(name), justify="right") for name in table.headings)
+    drawn = drawing.Table(
         *columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
     )
-    shown = text.shown_rows(count)
+    shown = text.shown_rows(table.rows)
     for index in shown:
-        table.add_row(*(["..."] * len(header) if index is None else row(index)))
+        drawn.add_row(*(["..."] * len(table.columns) if index is None else table.cells(index)))
     console = Console(width=100_000, markup=False, highlight=False, emoji=False)
     with console.capture() as captured:
-        console.print(table)
-    echo(captured.get().rstrip() + "\n(--json lists every row)" * (None in shown))
+        console.print(drawn)
+    more = "(--json lists every row)" * (None in shown)
+    echo("\n".join(filter(None, (table.title, captured.get().rstrip(), more, table.caption))))
+
+
+def about_system(system: Any) -> dict[str, Any]:
+    """A line, or a network with the names along the two axes of its metrics."""
+    if not hasattr(system, "places"):
+        return {"line": system}
+    return {"network": system, "places": system.places, "sources": system.source_names}
+
+
+def metrics(run: Any) -> dict[str, Any]:
+    """The metrics that a result has."""
+    from aoi_jax.simulation.result import NAMES
+
+    return {name: getattr(run, name) for name in NAMES if getattr(run, name, None) is not None}
 
 
 def print_json(content: dict[str, Any]) -> None:
@@ -63,15 +80,18 @@ def run_settings(run: Any) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    from aoi_jax.files import line_file
+    from aoi_jax.files import line_file, network_file
     from aoi_jax.model.estimate import Estimate
     from aoi_jax.model.line import Line
+    from aoi_jax.model.network import Network
 
     def plain(value: Any) -> Any:
         if isinstance(value, Estimate):
             value = {"mean": value.mean, "stderr": value.stderr, "dof": value.dof}
         elif isinstance(value, Line):
             value = line_file.describe(value)
+        elif isinstance(value, Network):
+            value = network_file.describe(value)
         elif hasattr(value, "tolist"):
             value = value.tolist()
         if isinstance(value, dict):

@@ -7,7 +7,14 @@ import click
 
 from aoi_jax.cli import options, runtime
 
-_KINDS = ("sawtooth", "running-average", "age-by-node", "age-distribution", "sensitivity")
+_KINDS = (
+    "sawtooth",
+    "running-average",
+    "age-by-node",
+    "age-distribution",
+    "sensitivity",
+    "network",
+)
 
 
 @click.command("plot", cls=runtime.Command)
@@ -18,10 +25,13 @@ _KINDS = ("sawtooth", "running-average", "age-by-node", "age-distribution", "sen
 )
 @options.sizes
 @options.thresholds
+@options.node
+@options.source
 def command(kind: str, path: str, thresholds: Any, **flags: Any) -> None:
-    """Draw a figure of a line.
+    """Draw a figure of a line or a network.
 
-    KIND is sawtooth, running-average, age-by-node, age-distribution or sensitivity.
+    KIND is sawtooth, running-average, age-by-node, age-distribution, sensitivity or network. The
+    first two need a line. measure and schedule draw their own figures with --plot.
 
     \b
     Example:
@@ -31,40 +41,61 @@ def command(kind: str, path: str, thresholds: Any, **flags: Any) -> None:
 
     import aoi_jax as aoi
 
+    plots, ax = canvas(path, "--output")
+    system: Any = options.take_system(flags)
+    seed, node, source = (
+        options.take_seed(flags),
+        options.take_node(flags, system, None),
+        flags.pop("source"),
+    )
+    if thresholds and kind != "age-distribution":
+        raise ValueError("--thresholds is only for age-distribution. Leave it out.")
+    sizes = {name: value for name, value in flags.items() if value is not None}
+    if kind in _KINDS[:2] and "device" in sizes:
+        raise ValueError(f"--device has no meaning for {kind}. Leave it out.")
+    if kind in _KINDS[:2] and not isinstance(system, aoi.Line):
+        raise ValueError(
+            f"{kind} follows single paths of a line. For a network, draw the kind network."
+        )
+    where = {"node": -1 if node is None else node, "source": source}
+    with runtime.progress_bar("simulating") as progress:
+        if kind == "sawtooth":
+            plots.sawtooth(
+                aoi.sample_paths(system, seed, **{"updates": 50} | sizes), ax, nodes=node
+            )
+        elif kind == "running-average":
+            plots.running_average(
+                aoi.sample_paths(system, seed, **{"paths": 10} | sizes), ax, nodes=node, line=system
+            )
+        elif kind == "sensitivity":
+            plots.sensitivity(
+                aoi.sensitivity(system, seed, progress=progress, **where, **sizes), ax
+            )
+        elif kind == "age-by-node":
+            plots.age_by_node(aoi.simulate(system, seed, progress=progress, **sizes), ax)
+        elif kind == "network":
+            plots.network(aoi.simulate(system, seed, progress=progress, **sizes), ax, source=source)
+        else:
+            entry = system._entry(**where)
+            thresholds = thresholds or aoi.simulate(system, seed, **sizes).age.mean.ravel()[
+                entry
+            ] * np.linspace(0.2, 4, 20)
+            run = aoi.simulate(system, seed, thresholds=thresholds, progress=progress, **sizes)
+            plots.age_distribution(run, ax, **where)
+    ax.figure.savefig(path, dpi=150)
+    click.echo(path)
+
+
+def canvas(path: str, flag: str, panels: int = 1) -> tuple[Any, Any]:
+    """The module of plots, and axes to draw on, once it is clear that a figure can be saved."""
     try:
         from aoi_jax import plots
     except ImportError as error:
         raise ValueError(str(error)) from None
     from matplotlib.figure import Figure
 
-    line, seed = options.take_line(flags), options.take_seed(flags)
-    figure, target = Figure(layout="constrained"), Path(path)
-    if target.suffix.lower() not in (".png", ".pdf", ".svg") or not target.parent.is_dir():
+    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg") or not Path(path).parent.is_dir():
         raise ValueError(
-            f"--output is {path!r}. Name a .png, .pdf or .svg file in a folder that exists."
+            f"{flag} is {path!r}. Name a .png, .pdf or .svg file in a folder that exists."
         )
-    if thresholds and kind != "age-distribution":
-        raise ValueError("--thresholds is only for age-distribution. Leave it out.")
-    ax = figure.subplots()
-    with runtime.progress_bar("simulating") as progress:
-        sizes = {name: value for name, value in flags.items() if value is not None}
-        if kind in _KINDS[:2] and "device" in sizes:
-            raise ValueError(f"--device has no meaning for {kind}. Leave it out.")
-        if kind == "sawtooth":
-            plots.sawtooth(aoi.sample_paths(line, seed, **{"updates": 50} | sizes), ax)
-        elif kind == "running-average":
-            plots.running_average(
-                aoi.sample_paths(line, seed, **{"paths": 10} | sizes), ax, line=line
-            )
-        elif kind == "sensitivity":
-            plots.sensitivity(aoi.sensitivity(line, seed, progress=progress, **sizes), ax)
-        elif kind == "age-by-node":
-            plots.age_by_node(aoi.simulate(line, seed, progress=progress, **sizes), ax)
-        else:
-            thresholds = thresholds or aoi.simulate(line, seed, **sizes).age.mean[-1] * np.linspace(
-                0.2, 4, 20
-            )
-            run = aoi.simulate(line, seed, thresholds=thresholds, progress=progress, **sizes)
-            plots.age_distribution(run, ax)
-    figure.savefig(target, dpi=150)
-    click.echo(path)
+    return plots, Figure((6.4 + 4 * (panels - 1), 4.8), layout="constrained").subplots(1, panels)

@@ -1,16 +1,16 @@
 """What every command does around its work: the cache, errors, warnings, Ctrl-C and progress."""
 
 import contextlib
-import os
 import re
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import click
+
+from aoi_jax.cli import cache
 
 _QUIET_SECONDS = 1.0  # a shorter run shows no progress bar
 _WARNINGS = "aoi_jax.warnings"
@@ -25,21 +25,37 @@ class BadInput(click.ClickException):
 class Command(click.Command):
     """A command with the project's handling of errors, warnings and Ctrl-C."""
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Refuse a flag that is given twice, of which click would keep only the last."""
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for option in given:
+            if (
+                isinstance(option, click.Option)
+                and given.count(option) > 1
+                and not (option.multiple or option.is_flag)
+            ):
+                listed = ", with its values parted by commas" * (
+                    option.type.name in ("numbers", "names")
+                )
+                raise click.UsageError(
+                    f"{option.opts[0]} is given more than once. Give it once{listed}.", ctx
+                )
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         ctx.meta[_WARNINGS] = []
 
         def show(message: Warning | str, *_: Any, **__: Any) -> None:
+            if cache.heal(str(message)) or self._with_flags(str(message)) in ctx.meta[_WARNINGS]:
+                return
             ctx.meta[_WARNINGS].append(self._with_flags(str(message)))
             click.echo(f"Warning: {ctx.meta[_WARNINGS][-1]}", err=True)
 
         try:
             with warnings.catch_warnings():
-                from aoi_jax.model.checks import AccuracyWarning
-
                 warnings.showwarning = show
-                warnings.simplefilter("always", AccuracyWarning)
-                warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
-                _use_cache()
+                warnings.simplefilter("always", UserWarning)
+                cache.enable()
                 return super().invoke(ctx)
         except ValueError as error:
             raise BadInput(self._with_flags(str(error))) from None
@@ -55,7 +71,15 @@ class Command(click.Command):
     def _with_flags(self, message: str) -> str:
         """Rewrite advice such as method='simulate' or simulate(line) for the command line."""
         for name in {option.name for option in self.params}:
-            message = re.sub(rf"\b{name}='(\w+)'", rf"--{str(name).replace('_', '-')} \1", message)
+            message = re.sub(
+                rf"\b{name}='([^']+)'", rf"--{str(name).replace('_', '-')} \1", message
+            )
+        message = re.sub(
+            r"unit=\{(.*?)\}",
+            lambda m: "--unit " + re.sub("[' ]", "", m[1]).replace(":", "="),
+            message,
+        )
+        message = re.sub(r"([Pp]ass) (offset|unit|overwrite)\b(=True)?", r"\1 --\2", message)
         return message.replace("simulate(line)", "aoi-jax simulate")
 
 
@@ -86,27 +110,3 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None] | None]:
     finally:
         if bar.live.is_started:
             bar.stop()
-
-
-def cache_folder() -> Path:
-    """The user's own folder for compiled code."""
-    usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
-    chosen = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    return (chosen if chosen.is_absolute() else Path.home() / usual) / "aoi-jax"
-
-
-def _use_cache() -> None:
-    import jax
-
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder = cache_folder()
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            status = folder.stat()
-        except (OSError, RuntimeError):  # no home, or a read-only one: run without a cache
-            return
-        # The cache holds code that gets run, so nobody else may be able to write to it.
-        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

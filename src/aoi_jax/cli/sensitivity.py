@@ -9,19 +9,26 @@ from aoi_jax.cli import options, output, runtime
 
 @click.command("sensitivity", cls=runtime.Command)
 @options.line
-@options.metric("age, peak_age, throughput, delay, age_variance or violation")
+@options.metric("age, peak_age, throughput, delay, age_variance, version_age or violation")
+@options.node
+@options.source
 @click.option(
     "--estimator",
     default="auto",
     show_default=True,
-    metavar="auto|gated|differences",
-    help="Gated ticks need the paper's line.",
+    metavar="auto|gated|scores|differences",
+    help="auto takes the best for each rate.",
 )
 @click.option(
-    "--step", type=float, default=0.05, show_default=True, help="The relative step of differences."
+    "--step",
+    type=options.NUMBER,
+    default=0.05,
+    show_default=True,
+    help="The relative step of differences.",
 )
 @options.sizes
 @options.warmup
+@options.room
 @options.as_json
 def command(as_json: bool, **flags: Any) -> None:
     """Show which rate matters, and by how much.
@@ -35,49 +42,47 @@ def command(as_json: bool, **flags: Any) -> None:
     """
     import numpy as np
 
-    from aoi_jax.exact import known
-    from aoi_jax.gradients import sensitivity as slopes
-    from aoi_jax.model.line import all_rates
-    from aoi_jax.simulation.steady import caption
+    from aoi_jax.exact.front import gradient
+    from aoi_jax.gradients.sensitivity import sensitivity
 
-    line, seed = options.take_line(flags), options.take_seed(flags)
+    system, seed = options.take_system(flags), options.take_seed(flags)
+    node = options.take_node(flags, system)
     with runtime.progress_bar("differentiating") as progress:
-        found = slopes.sensitivity(line, seed, progress=progress, **flags)
-    gradient, elasticity = found.rates, found.elasticity
-    exact = known.gradient(line, found.metric, found.threshold, found.node)
+        found = sensitivity(system, seed, node=node, progress=progress, **flags)
+    exact, table = gradient(system, found.metric, found.threshold, found.node), found._table()
     with np.errstate(all="ignore"):
-        distance: Any = None if exact is None else (gradient.mean - exact) / gradient.stderr
-
-    if as_json:
-
-        def by_rate(values: Any) -> dict[str, Any] | None:
-            return (
-                None if values is None else {"service_rates": values[1:], "arrival_rate": values[0]}
+        distance = (
+            None
+            if exact is None
+            else np.where(
+                found.rates.mean == exact, 0, (found.rates.mean - exact) / found.rates.stderr
             )
-
-        derived = {
-            "elasticity": by_rate(elasticity),
-            "exact": by_rate(exact),
-            "z": by_rate(distance),
-        }
-        about = {
-            name: getattr(found, name)
-            for name in ("value", "metric", "estimator", "line", "devices")
-        }
-        settings = {"settings": flags | output.run_settings(found), "seed": seed}
-        output.print_json((by_rate(gradient) or {}) | derived | about | settings)
+        )
+    if not as_json and table is not None:
+        if exact is not None:
+            table.add("exact", "exact", exact, ".6g").add("z", "z", distance, "+.1f")
+        output.print_table(table)
         return
 
-    def row(i: int) -> list[str]:
-        cells = [
-            slopes.hop_name(i),
-            f"{all_rates(line)[i]:.6g}",
-            str(gradient[i]),
-            f"{elasticity[i]:.3g}",
-        ]
-        return cells if exact is None else [*cells, f"{exact[i]:.6g}", f"{distance[i]:+.1f}"]
+    def by_rate(values: Any) -> Any:
+        if values is None:
+            return None
+        arrivals = {"arrival_rate": values[0]} if hasattr(system, "nodes") else {}
+        return {
+            "service_rates": values[system._senders :],
+            **(arrivals or {"arrival_rates": values[: system._senders]}),
+        }
 
-    output.echo(slopes.headline(found))
-    header = ["hop", "rate", "derivative", "elasticity"] + ["exact", "z"] * (exact is not None)
-    output.print_table(header, line.nodes + 1, row)
-    output.echo(caption(found))
+    derived = {
+        "elasticity": by_rate(found.elasticity),
+        "exact": by_rate(exact),
+        "z": by_rate(distance),
+    }
+    about = {name: getattr(found, name) for name in ("value", "metric", "estimator", "devices")}
+    settings = {
+        "settings": flags | system._labels(found.node) | output.run_settings(found),
+        "seed": seed,
+    }
+    output.print_json(
+        by_rate(found.rates) | derived | about | output.about_system(system) | settings
+    )

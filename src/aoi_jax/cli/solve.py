@@ -1,138 +1,182 @@
 """``aoi-jax solve``."""
 
-from typing import TYPE_CHECKING, Any
+import contextlib
+from typing import Any
 
 import click
 
 from aoi_jax.cli import options, output, runtime
 
-if TYPE_CHECKING:
-    from aoi_jax.model.line import Line
-
 
 @click.command("solve", cls=runtime.Command)
 @options.line
-@options.thresholds
-@click.option("--quantiles", type=options.NUMBERS, help="Probabilities, as in 0.5,0.99.")
+@options.points
+@options.node
+@options.source
 @click.option("--model", metavar="FILE", help="A TOML model file; FILE may be one too.")
 @click.option(
     "--rate", "rates", multiple=True, metavar="NAME=VALUE", help="Change a model's named rate."
 )
-@click.option("--moments", type=int, help="Moments of a model's ages; 2 by default.")
+@click.option("--moments", type=options.COUNT, help="Moments of a model's ages; 2 by default.")
+@click.option("--method", metavar="auto|iterate|direct", help="How to solve a model.")
+@click.option(
+    "--max-iterations", type=options.COUNT, help="The cap on the sweeps of a model's solve."
+)
 @options.as_json
 def command(
     model: str | None, rates: tuple[str, ...], moments: int | None, as_json: bool, **flags: Any
 ) -> None:
-    """Give exact answers, for a line or for an SHS model file.
+    """Give exact answers, for a line, a network or an SHS model file.
 
-    The paper's line gets its closed forms, and other memoryless lines the occupancy model.
+    It gives every metric that a formula or an automatic SHS has, and names the methods.
 
     \b
     Example:
       aoi-jax solve --arrival-rate 1 --service-rates 1,0.5,0.25 --quantiles 0.5,0.99
     """
     from aoi_jax.files import reading
+    from aoi_jax.model.checks import at
 
+    content, solver = (
+        None,
+        {
+            name: value
+            for name in ("method", "max_iterations")
+            if (value := flags.pop(name)) is not None
+        },
+    )
     if model is None and flags["file"] is not None:
-        with reading.at(flags["file"]):
-            if reading.read_toml(flags["file"], None).keys() & {
-                "transitions",
-                "states",
-                "variables",
-            }:
-                model = flags.pop("file")
+        with at(flags["file"]):
+            content = reading.read_toml(flags["file"], None)
+        if content.keys() & {"transitions", "states", "variables"}:
+            model = flags.pop("file")
+    points = {"violation": flags.pop("thresholds"), "quantile": flags.pop("quantiles")}
     if model is not None:
         for name in (name for name, value in flags.items() if value is not None):
             raise ValueError(
                 f"{name} is about a line, and has no meaning for a model. Leave it out."
             )
-        _solve_model(model, rates, 2 if moments is None else moments, as_json)
-    elif rates or moments is not None:
+        _solve_model(
+            model,
+            content,
+            rates,
+            {"moments": 2 if moments is None else moments} | solver,
+            points,
+            as_json,
+        )
+    elif rates or moments is not None or solver:
         raise ValueError(
-            "--rate and --moments are about a model file. Name one, or leave them out."
+            "--rate, --moments, --method and --max-iterations are about a model file. Name one, or leave them out."
         )
     else:
-        _solve_line(options.take_line(flags), flags["thresholds"], flags["quantiles"], as_json)
-
-
-def _solve_line(line: "Line", thresholds: Any, quantiles: Any, as_json: bool) -> None:
-    from aoi_jax import exact, shs
-    from aoi_jax.exact import known
-    from aoi_jax.model.line import is_finite_state, is_papers
-
-    if not is_finite_state(line):
-        raise ValueError(
-            "exact answers need exponential clocks and preempt, block or replace nodes. "
-            "For this line, use aoi-jax simulate."
+        system = options.take_system(flags, content)
+        _solve_system(
+            system,
+            {"node": options.take_node(flags, system, None), "source": flags["source"]},
+            points,
+            as_json,
         )
-    if is_papers(line):
-        method = "closed forms"
-        found = known.values(line, ("age", "age_variance", "peak_age", "throughput", "delay"))
-    elif thresholds or quantiles:
-        raise ValueError(
-            "exact thresholds and quantiles cover only the paper's line. "
-            "For this line, use aoi-jax simulate --thresholds."
-        )
-    else:
-        method, solution = "occupancy model", shs.solve_line(line)
-        found = {"age": solution.age, "age_variance": solution.age_variance}
-    columns = {name.replace("_", " "): values for name, values in found.items()}
-    for name, points, heading in (
-        ("violation", thresholds, "P(age > {:.10g})"),
-        ("quantile", quantiles, "quantile {:.10g}"),
-    ):
-        if points:
-            found[name] = getattr(exact, name)(line, points)
-            columns |= {heading.format(point): found[name][:, i] for i, point in enumerate(points)}
-    if as_json:
-        settings = {"thresholds": thresholds, "quantiles": quantiles}
-        output.print_json(found | {"method": method, "line": line, "settings": settings})
-        return
-    output.print_table(
-        ["node", *columns],
-        line.nodes,
-        lambda node: [str(node + 1), *(f"{values[node]:.10g}" for values in columns.values())],
+
+
+def _solve_system(
+    system: Any, where: dict[str, Any], points: dict[str, Any], as_json: bool
+) -> None:
+    import numpy as np
+
+    from aoi_jax import exact
+    from aoi_jax.exact import choice, front
+    from aoi_jax.model.tables import Table
+    from aoi_jax.simulation.result import columns
+
+    asked = front.asked(system, **where)
+    rows = np.intersect1d(asked, system._reached)
+    found = {"age": exact.age(system, **where)}
+    for name in ("age_variance", "peak_age", "throughput", "delay", "version_age"):
+        with contextlib.suppress(ValueError):  # each is given where a method has it
+            if name != "version_age" or hasattr(system, "places"):
+                found[name] = getattr(exact, name)(system, **where)
+    found |= {
+        name: getattr(exact, name)(system, given, **where)
+        for name, given in points.items()
+        if given
+    }
+    methods = dict.fromkeys(
+        route.method for name in found for route in choice.routes(system, name, rows)
     )
-    output.echo(f"exact, from the {method}")
+    if as_json:
+        # Programs written for version 0.1.0 know the paper's two methods by these names.
+        older = {"the paper's closed forms": "closed forms", "the occupancy SHS": "occupancy model"}
+        about = {
+            "method": older.get(next(iter(methods)).name, next(iter(methods)).name),
+            "methods": list(map(vars, methods)),
+        }
+        settings = {"thresholds": points["violation"], "quantiles": points["quantile"]}
+        output.print_json(
+            found | about | output.about_system(system) | {"settings": settings | where}
+        )
+        return
+    table = Table.labelled(
+        map(system._labels, rows.tolist()), "exact, from " + "; ".join(map(str, methods))
+    )
+    for name, values in found.items():
+        for key, heading, index in columns(name, points.get(name)):
+            table.add(
+                key,
+                heading,
+                np.ravel(np.asarray(values)[index])[np.isin(asked, rows).ravel()],
+                ".10g",
+            )
+    output.print_table(table)
 
 
-def _solve_model(path: str, changes: tuple[str, ...], moments: int, as_json: bool) -> None:
+def _solve_model(
+    path: str,
+    content: Any,
+    changes: tuple[str, ...],
+    solver: dict[str, Any],
+    points: dict[str, Any],
+    as_json: bool,
+) -> None:
     from aoi_jax import shs
-    from aoi_jax.files.reading import at
+    from aoi_jax.model.checks import at
+    from aoi_jax.model.tables import Table
+    from aoi_jax.shs.loading import from_content
     from aoi_jax.shs.solver import caption
+    from aoi_jax.simulation.result import columns
 
     try:
-        rates = {name: float(value) for name, value in (change.split("=") for change in changes)}
+        rates = {
+            name: options.number(value) for name, value in (change.split("=") for change in changes)
+        }
     except ValueError:
         raise ValueError("--rate takes a name and a number, as in --rate lambda=0.5.") from None
-    model = shs.load(path, rates)
+    model = from_content(path, content, rates)
     with at(path):
-        solution = shs.solve(model, moments)
-    states = model.states
+        solution = shs.solve(model, **solver)
+        law = {name: getattr(shs, name)(model, given) for name, given in points.items() if given}
     if as_json:
-        fields = (
-            "age",
-            "age_variance",
-            "pi",
-            "v",
-            "moments",
-            "converged",
-            "residual",
-            "iterations",
-        )
-        about = {"file": path, "states": states, "variables": model.variables, "rates": model.rates}
-        found = {name: getattr(solution, name) for name in fields}
-        output.print_json(found | {"method": solution.method, "model": about})
+        about = {
+            "file": path,
+            "states": model.states,
+            "variables": model.variables,
+            "rates": model.rates,
+        }
+        found = {name: value for name, value in vars(solution).items() if name[0] != "_"}
+        output.print_json(found | law | {"method": solution.method, "model": about})
         return
     output.echo(f"{model}\n")
-    output.print_table(
-        ["state", "pi", *(f"v[{name}]" for name in model.variables)],
-        len(states),
-        lambda q: [states[q], *(f"{value:.10g}" for value in (solution.pi[q], *solution.v[q]))],
+    table = Table.labelled({"state": name} for name in model.states).add(
+        "pi", "pi", solution.pi, ".10g"
     )
+    for name, values in zip(model.variables, solution.v.T, strict=True):
+        table.add(name, f"v[{name}]", values, ".10g")
+    output.print_table(table)
     output.echo(f"\nage {solution.age:.12g}")
     if solution.age_variance is not None:
         output.echo(f"age variance {solution.age_variance:.12g}")
     for order, row in enumerate(solution.moments[2:], 3):
         output.echo(f"moment {order} {row[0]:.12g}")
+    for name, values in law.items():
+        for _, heading, index in columns(name, points[name]):
+            output.echo(f"{heading} {values[index]:.12g}")
     output.echo(caption(solution))

@@ -13,13 +13,14 @@ from aoi_jax.cli import options, output, runtime
     "--output", "-o", "path", required=True, metavar="FILE", help="The CSV file of results."
 )
 @click.option(
-    "--line", metavar="FILE", help="A TOML line file that supplies what a row leaves out."
+    "--line",
+    metavar="FILE",
+    help="A TOML line or network file that supplies what a row leaves out.",
 )
 @click.option(
-    "--per-node", is_flag=True, help="Write a row for each node, not only for the monitor."
+    "--per-node", is_flag=True, help="Write a row for each node or place, not only for the monitor."
 )
-@click.option("--decimal", metavar=".|,", help="The decimal mark, if the grid does not show it.")
-@click.option("--encoding", help="The grid's code page, if it is neither Unicode nor Windows-1252.")
+@options.spelling
 @options.estimates
 @options.as_json
 def command(
@@ -35,6 +36,7 @@ def command(
 
     A row is a line: arrival_rate, mu_1 ... mu_n, and optionally arrivals, service, discipline and
     loss (or service_2 and so on, for one node). Other columns are labels, and are carried through.
+    With --line and a network file, the columns lambda_1 ... and mu_1 ... change its rates.
     The same command again resumes a sweep that was stopped.
 
     \b
@@ -42,10 +44,10 @@ def command(
       aoi-jax sweep examples/grid.csv --output results.csv
     """
     from aoi_jax.files.grid import load_grid
-    from aoi_jax.files.line_file import load_line
+    from aoi_jax.files.network_file import load_system
     from aoi_jax.sweeps.run import sweep
 
-    defaults = None if line is None else load_line(line)
+    defaults = None if line is None else load_system(line)
     lines = load_grid(grid, defaults=defaults, decimal=decimal, encoding=encoding)
     seed = options.take_seed(flags)
     with runtime.progress_bar("sweeping") as progress:

@@ -6,6 +6,27 @@ setting, and works under ``jit``, ``vmap`` and ``grad``.
 """
 
 from aoi_jax.exact.common import Method
-from aoi_jax.exact.front import (age, age_variance, delay, method, peak_age, quantile, throughput, version_age, violation,)
+from aoi_jax.exact.front import (
+    age,
+    age_variance,
+    delay,
+    method,
+    peak_age,
+    quantile,
+    throughput,
+    version_age,
+    violation,
+)
 
-__all__ = ["Method", "age", "age_variance", "delay", "method", "peak_age", "quantile", "throughput", "version_age", "violation",]
+__all__ = [
+    "Method",
+    "age",
+    "age_variance",
+    "delay",
+    "method",
+    "peak_age",
+    "quantile",
+    "throughput",
+    "version_age",
+    "violation",
+]

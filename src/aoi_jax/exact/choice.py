@@ -21,7 +21,9 @@ from aoi_jax.shs import automatic, builders, law, phase_type
 from aoi_jax.shs.scope import scope
 from aoi_jax.shs.table import MAX_CELLS
 
-SHS = Method("the occupancy SHS", "Yates, arXiv:1803.07993, Theorem 1", (*MEANS, "age_variance", *LAW))
+SHS = Method(
+    "the occupancy SHS", "Yates, arXiv:1803.07993, Theorem 1", (*MEANS, "age_variance", *LAW)
+)
 FRESH = Method("an always-fresh place", "its definition", (*MEANS, "age_variance", *LAW))
 _QUICK_STATES, _QUICK_UNKNOWNS, _QUICK_CELLS, _QUICK_MODELS = 1500, 6500, 2**21, 40
 
@@ -43,7 +45,13 @@ def routes(system: System, metric: str, entries: Host, *, quick: bool = False) -
     line = as_line(system)
     if line is not None and is_papers(line) and metric in paper.PAPER.metrics:
         positions = entries + isinstance(system, Line)
-        return [Route(paper.PAPER, entries, lambda s, points: paper.values(metric, _rates(s), positions, points))]
+        return [
+            Route(
+                paper.PAPER,
+                entries,
+                lambda s, points: paper.values(metric, _rates(s), positions, points),
+            )
+        ]
     if isinstance(system, Line):
         # Only the rates are read from the system itself, so its loss must not be traced.
         shift, counted = 1, builders.is_counted(system)
@@ -63,7 +71,9 @@ def routes(system: System, metric: str, entries: Host, *, quick: bool = False) -
         if net._wiring.always_fresh[part.place, part.column] and metric in FRESH.metrics:
             found.append(Route(FRESH, own, functools.partial(_fresh, metric)))
         elif links and formula:
-            found.append(Route(formula.method, own, functools.partial(_formula, formula, links, metric)))
+            found.append(
+                Route(formula.method, own, functools.partial(_formula, formula, links, metric))
+            )
         elif gossip.serves(net, part) and metric in gossip.SUBSETS.metrics:
             polled.setdefault(part.column, []).append(entry)
         elif metric == "version_age":
@@ -74,16 +84,26 @@ def routes(system: System, metric: str, entries: Host, *, quick: bool = False) -
         else:
             _require_model(system, net, part, entry, metric, counted, quick)
             node = (entry + shift) if counted and entry + shift else None
-            found.append(Route(SHS, own, functools.partial(_solved, net, entry + shift, node, metric)))
+            found.append(
+                Route(SHS, own, functools.partial(_solved, net, entry + shift, node, metric))
+            )
         if quick and len(found) > _QUICK_MODELS:
             raise Unknown("it needs many models")
     for column, listed in polled.items():
         places = tuple((entry + shift) // len(net.source_names) for entry in listed)
         try:
-            sets = gossip.sets(net._static, column, places, _QUICK_CELLS if quick else gossip.MAX_CELLS)
+            sets = gossip.sets(
+                net._static, column, places, _QUICK_CELLS if quick else gossip.MAX_CELLS
+            )
         except ValueError as error:
             raise Unknown(str(error)) from None
-        found.append(Route(gossip.SUBSETS, np.array(listed), functools.partial(_gossip, net, column, sets, metric)))
+        found.append(
+            Route(
+                gossip.SUBSETS,
+                np.array(listed),
+                functools.partial(_gossip, net, column, sets, metric),
+            )
+        )
     return found
 
 
@@ -101,7 +121,9 @@ def _rates(system: System) -> Array:
     return checks.guarded(rates, checks.is_positive(rates).all())
 
 
-def _require_model(system: System, net: Network, part: Any, entry: int, metric: str, counted: bool, quick: bool) -> None:
+def _require_model(
+    system: System, net: Network, part: Any, entry: int, metric: str, counted: bool, quick: bool
+) -> None:
     line, reason = as_line(system), None
     if counted and line is not None and part.place:
         unknowns = builders.unknowns(line.discipline[: min(part.place, 64)])
@@ -109,9 +131,18 @@ def _require_model(system: System, net: Network, part: Any, entry: int, metric: 
             reason = "its SHS is past the size limit"
     elif is_traced(system._losses) and part.links.size:
         reason = "its loss is traced, and only a line of exponential clocks allows that"
-    elif not (reason := automatic.obstacle(net, part, _QUICK_STATES if quick else automatic.MAX_STATES)) and quick:
+    elif (
+        not (
+            reason := automatic.obstacle(
+                net, part, _QUICK_STATES if quick else automatic.MAX_STATES
+            )
+        )
+        and quick
+    ):
         try:
-            automatic.explore(net._static, part.place * len(net.source_names) + part.column, _QUICK_STATES)
+            automatic.explore(
+                net._static, part.place * len(net.source_names) + part.column, _QUICK_STATES
+            )
         except ValueError as error:
             reason = str(error)
     if reason:
@@ -165,14 +196,20 @@ def _apply(formula: Formula, metric: str, feed: Feed, points: jax.Array) -> jax.
     return jnp.asarray(result * checks.where_valid(valid))[None]
 
 
-def _gossip(net: Network, column: int, sets: gossip.Sets, metric: str, system: System, points: Array) -> Array:
-    found = differentiable(functools.partial(gossip.values, net, column, sets, metric), _rates(system), points)
+def _gossip(
+    net: Network, column: int, sets: gossip.Sets, metric: str, system: System, points: Array
+) -> Array:
+    found = differentiable(
+        functools.partial(gossip.values, net, column, sets, metric), _rates(system), points
+    )
     if not is_traced(found) and np.isnan(found).any():
         raise ValueError(law.TOO_STIFF)
     return found
 
 
-def _solved(net: Network, entry: int, node: int | None, metric: str, system: System, points: Array) -> Array:
+def _solved(
+    net: Network, entry: int, node: int | None, metric: str, system: System, points: Array
+) -> Array:
     line = as_line(system)
     if node and line is not None:
         model = shs.occupancy(line, node=node - 1)

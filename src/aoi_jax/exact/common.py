@@ -80,15 +80,24 @@ def chain(net: Network, part: Scope) -> Chain | None:
         place = int(wiring.tail[order[-1]])
     order.reverse()
     sensors, links = part.sensors, tuple(net._static.links[index] for index in order)
-    shapes = [standard(net._clocks[clock]) for clock in (*sensors, *(net._senders + i for i in order))]
+    shapes = [
+        standard(net._clocks[clock]) for clock in (*sensors, *(net._senders + i for i in order))
+    ]
     known = [shape for shape in shapes if shape]
     if len(set(order)) < len(order) or len(known) < len(shapes) or wiring.polls[order].any():
         return None
-    if (wiring.home[sensors] != place).any() or wiring.fresh[sensors].any() or (wiring.share[order[1:]] < 1).any():
+    if (
+        (wiring.home[sensors] != place).any()
+        or wiring.fresh[sensors].any()
+        or (wiring.share[order[1:]] < 1).any()
+    ):
         return None
     share, kept = np.prod(wiring.share[order]), np.prod([1 - link.loss for link in links])
     weights = np.zeros((2, len(net._clocks)))
-    weights[:, sensors] = [share * kept * (wiring.column[sensors] == part.column), np.full(len(sensors), share)]
+    weights[:, sensors] = [
+        share * kept * (wiring.column[sensors] == part.column),
+        np.full(len(sensors), share),
+    ]
     alone = bool(np.array_equal(*weights))
     return Chain(
         links,

@@ -121,7 +121,9 @@ def version_age(line: Line | Network, *, node: Any = None, source: Any = None) -
     return _answer("version_age", line, node, source)
 
 
-def violation(line: Line | Network, thresholds: Any, *, node: Any = None, source: Any = None) -> Array:
+def violation(
+    line: Line | Network, thresholds: Any, *, node: Any = None, source: Any = None
+) -> Array:
     """P(age > threshold). Tiny tails keep their relative accuracy.
 
     Args:
@@ -139,7 +141,9 @@ def violation(line: Line | Network, thresholds: Any, *, node: Any = None, source
     return _answer("violation", line, node, source, checks.times("thresholds", thresholds))
 
 
-def quantile(line: Line | Network, probabilities: Any, *, node: Any = None, source: Any = None) -> Array:
+def quantile(
+    line: Line | Network, probabilities: Any, *, node: Any = None, source: Any = None
+) -> Array:
     """Quantiles of the age over time.
 
     Args:
@@ -157,7 +161,9 @@ def quantile(line: Line | Network, probabilities: Any, *, node: Any = None, sour
     return _answer("quantile", line, node, source, checks.levels("probabilities", probabilities))
 
 
-def method(line: Line | Network, metric: str = "age", *, node: Any = -1, source: Any = None) -> Method:
+def method(
+    line: Line | Network, metric: str = "age", *, node: Any = -1, source: Any = None
+) -> Method:
     """The method that gives a metric at one node or place, with its source.
 
     Args:
@@ -173,16 +179,21 @@ def method(line: Line | Network, metric: str = "age", *, node: Any = -1, source:
     the occupancy SHS (Yates, arXiv:1803.07993, Theorem 1)
     """
     system, metric = checked(line), checks.choice("metric", metric, METRICS)
-    entries = np.intersect1d(_asked(system, node, source), system._reached)
+    entries = np.intersect1d(asked(system, node, source), system._reached)
     entries = entries[:1] if entries.size else np.array([system._entry(node, source)])
     return choice.routes(system, metric, entries)[0].method
 
 
-def known(system: System, metric: str, points: Array = _NO_POINTS) -> Array | None:
-    """A metric everywhere, to set beside an estimate, or None unless it is quick to find."""
+def known(
+    system: System, metric: str, points: Array = _NO_POINTS, entry: int | None = None
+) -> Array | None:
+    """A metric everywhere or at one flat index, or None unless it is quick to find."""
     try:
-        choice.routes(system, metric, system._reached, quick=True)
-        return _answer(metric, system, None, None, points)
+        entries = system._reached if entry is None else np.array([entry])
+        found = choice.routes(system, metric, entries, quick=True)
+        if entry is None:
+            return _answer(metric, system, None, None, points)
+        return choice.evaluate(system, found, entries, points)[0]
     except ValueError:
         return None
 
@@ -213,14 +224,26 @@ def differentiator(
     return evaluate
 
 
-def _asked(system: System, node: Any, source: Any) -> Host:
+def gradient(system: System, metric: str, threshold: Any, entry: int) -> Host | None:
+    """The derivatives of a metric at a flat index by every rate, if they are quick to find."""
+    evaluate = differentiator(system, metric, threshold, np.array([entry]), np.ones(1))
+    return evaluate(np.where(system._ticking, system.rates, 1))[1] if evaluate else None
+
+
+def asked(system: System, node: Any, source: Any) -> Host:
     """The flat indices that are asked for, in the shape of the answer."""
     every = np.arange(np.prod(system._shape)).reshape(system._shape)
     if not isinstance(system, Network):
         return every if node is None and source is None else np.array(system._entry(node, source))
     row = slice(None) if node is None else find("place", system._monitor(node), system.places)
     one = node is not None and len(system.source_names) == 1
-    column = find("source", source, system.source_names) if source is not None else 0 if one else slice(None)
+    column = (
+        find("source", source, system.source_names)
+        if source is not None
+        else 0
+        if one
+        else slice(None)
+    )
     return np.asarray(every[row, column])
 
 
@@ -231,12 +254,14 @@ def _answer(metric: str, line: Any, node: Any, source: Any, points: Array = _NO_
             "the version age counts the updates that a source has made, and an always-fresh source "
             "makes none. Give it the rate at which its versions change."
         )
-    asked = _asked(system, node, source)
-    entries, tail = np.intersect1d(asked, system._reached), points.shape * (metric in LAW)
+    wanted = asked(system, node, source)
+    entries, tail = np.intersect1d(wanted, system._reached), points.shape * (metric in LAW)
     if not entries.size:
-        return np.full(asked.shape + tail, np.nan)[()]
+        return np.full(wanted.shape + tail, np.nan)[()]
     values = choice.evaluate(system, choice.routes(system, metric, entries), entries, points)
-    if entries.size < asked.size:  # a source that cannot reach a place
+    if entries.size < wanted.size:  # a source that cannot reach a place
         xp = namespace(values)
         values = xp.concatenate([values, xp.full((1, *tail), np.nan, values.dtype)])
-    return values[np.where(np.isin(asked, entries), np.searchsorted(entries, asked), len(entries))]
+    return values[
+        np.where(np.isin(wanted, entries), np.searchsorted(entries, wanted), len(entries))
+    ]

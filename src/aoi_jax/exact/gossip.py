@@ -20,7 +20,9 @@ from aoi_jax.shs import phase_type
 from aoi_jax.shs.linear import System
 from aoi_jax.shs.scope import Scope
 
-SUBSETS = Method("gossip, by subsets", "Yates, ISIT 2021", ("age", "age_variance", "version_age", *LAW))
+SUBSETS = Method(
+    "gossip, by subsets", "Yates, ISIT 2021", ("age", "age_variance", "version_age", *LAW)
+)
 MAX_CELLS = 2**25  # sets times places
 MAX_LAW = 4_000_000  # the same, for tails and quantiles
 _WIDEST = 4096
@@ -55,11 +57,15 @@ def sets(static: Any, column: int, asked: tuple[int, ...], most: int = MAX_CELLS
         f"gossip among {size:,} places needs too many sets of them: the sets times the places must "
         f"not pass the size limit of {most:,}. Ask for one node, or use simulate(line)."
     )
-    senders = np.bincount(np.unique(np.stack([wiring.head[inner], wiring.tail[inner]]), axis=1)[0], minlength=1)
+    senders = np.bincount(
+        np.unique(np.stack([wiring.head[inner], wiring.tail[inner]]), axis=1)[0], minlength=1
+    )
     if size**2 > most or 2.0 ** min(senders.max(), 99) * size > most:
         raise too_many
     feeds = np.zeros((size, size), np.float32)
-    feeds[np.searchsorted(places, wiring.head[inner]), np.searchsorted(places, wiring.tail[inner])] = 1
+    feeds[
+        np.searchsorted(places, wiring.head[inner]), np.searchsorted(places, wiring.tail[inner])
+    ] = 1
     words = -(-size // 64)
     single = np.packbits(np.eye(size, 64 * words, dtype=bool), axis=1).view(np.uint64)
     level, levels, count = single[np.searchsorted(places, asked)], [], 0
@@ -82,25 +88,37 @@ def sets(static: Any, column: int, asked: tuple[int, ...], most: int = MAX_CELLS
     parts, start, before = [blank], width, 0
     for holds, grown in reversed(levels):
         padding = ((0, -len(holds) % width), (0, 0))
-        parts.append((np.pad(holds, padding), np.pad(np.where(grown < 0, 0, grown + before), padding)))
+        parts.append(
+            (np.pad(holds, padding), np.pad(np.where(grown < 0, 0, grown + before), padding))
+        )
         before, start = start, start + len(parts[-1][0])
-    holds, grown = (np.concatenate(column).reshape(-1, width, size) for column in zip(*parts, strict=True))
+    holds, grown = (
+        np.concatenate(column).reshape(-1, width, size) for column in zip(*parts, strict=True)
+    )
     return Sets(places, holds, grown, before + np.arange(len(asked)))
 
 
-def values(net: Network, column: int, found: Sets, metric: str, rates: Array, points: Array) -> Array:
+def values(
+    net: Network, column: int, found: Sets, metric: str, rates: Array, points: Array
+) -> Array:
     """A metric at the places that the sets grow from."""
     wiring, size = net._wiring, len(found.places)
     index = np.full(wiring.places, size)  # an always-fresh tail zeroes the age, as a source does
     index[found.places] = np.arange(size)
     links = np.flatnonzero(wiring.loaded[:, column] & (index[wiring.head] < size))
     speeds = rates[net._senders + links] * (1 - net._losses[links])
-    inflow = add_at(size * (size + 1), index[wiring.head[links]] * (size + 1) + index[wiring.tail[links]], speeds)
+    inflow = add_at(
+        size * (size + 1),
+        index[wiring.head[links]] * (size + 1) + index[wiring.tail[links]],
+        speeds,
+    )
     inflow = inflow.reshape(size, size + 1)
     sensors = np.flatnonzero((wiring.column == column) & ~wiring.fresh)
     made = add_at(size + 1, index[wiring.home[sensors]], rates[sensors])
     matrix, zeroing = inflow[:, :size], inflow[:, size] + made[:size]
-    first, second, versions = _moments(found.holds, found.grown, matrix, zeroing, made)[found.singles].T
+    first, second, versions = _moments(found.holds, found.grown, matrix, zeroing, made)[
+        found.singles
+    ].T
     if metric not in LAW:
         return {"age": first, "age_variance": second - first**2, "version_age": versions}[metric]
 
@@ -130,4 +148,6 @@ def _moments(holds: Any, grown: Any, matrix: Any, zeroing: Any, made: Any) -> ja
         return set_row(known, index * len(holds), new), None
 
     steps = (jnp.arange(len(holds)), holds, grown)
-    return jax.lax.scan(jax.checkpoint(step), jnp.zeros((holds.shape[0] * holds.shape[1], 3)), steps)[0]
+    return jax.lax.scan(
+        jax.checkpoint(step), jnp.zeros((holds.shape[0] * holds.shape[1], 3)), steps
+    )[0]

@@ -7,10 +7,9 @@ at the saddle and does not cancel, so the smaller of the two tails keeps its rel
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 import numpy as np
+from jax import Array
 from jax.lax import stop_gradient
-
 
 # The integrand decays along rays that lean up to 45 degrees from the vertical. Leaning half of that
 # leaves a strip of pi/8 each side, and the trapezoid rule then errs by exp(-2 pi (pi/8) / step).

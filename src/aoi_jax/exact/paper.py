@@ -13,7 +13,9 @@ from aoi_jax.exact import hypoexponential, walkers
 from aoi_jax.exact.common import LAW, MEANS, Method
 from aoi_jax.model import checks
 
-PAPER = Method("the paper's closed forms", "Yates, arXiv:1803.07993", (*MEANS, "age_variance", *LAW))
+PAPER = Method(
+    "the paper's closed forms", "Yates, arXiv:1803.07993", (*MEANS, "age_variance", *LAW)
+)
 MAX_WALK = 100_000  # nodes; the work grows with their square
 MAX_TERMS = 20_000_000  # rates times nodes asked for times thresholds; a quantile counts eight
 
@@ -23,7 +25,10 @@ def values(metric: str, rates: Array, positions: Host, points: Array) -> Array:
     if metric in ("age", "age_variance"):
         return theorem_2(rates, 1 if metric == "age" else 2)[positions]
     if metric in LAW:
-        if len(rates) * len(positions) * len(points) * (8 if metric == "quantile" else 1) > MAX_TERMS:
+        if (
+            len(rates) * len(positions) * len(points) * (8 if metric == "quantile" else 1)
+            > MAX_TERMS
+        ):
             raise ValueError(
                 f"{len(points):,} points at {len(positions):,} of {len(rates) - 1:,} nodes are past "
                 "the limit. Ask for fewer points, or for one node, as in node=-1."
@@ -49,11 +54,16 @@ def _walk(metric: str, rates: jax.Array) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=0)
 def _law(metric: str, positions: jax.Array, rates: jax.Array, points: jax.Array) -> jax.Array:
     """One position and point at a time."""
-    function: Callable[..., jax.Array] = hypoexponential.tail if metric == "violation" else hypoexponential.quantile
+    function: Callable[..., jax.Array] = (
+        hypoexponential.tail if metric == "violation" else hypoexponential.quantile
+    )
     valid = checks.is_time(points) if metric == "violation" else checks.is_level(points)
 
     def entry(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
         return function(rates, jnp.arange(len(rates)) <= pair[0], pair[1])
 
-    pairs = (jnp.repeat(positions, len(points)), jnp.tile(checks.guarded(points, valid), len(positions)))
+    pairs = (
+        jnp.repeat(positions, len(points)),
+        jnp.tile(checks.guarded(points, valid), len(positions)),
+    )
     return jnp.reshape(jax.lax.map(jax.checkpoint(entry), pairs), (len(positions), len(points)))

@@ -14,7 +14,9 @@ from aoi_jax.model.distributions.base import Standard
 PREEMPTIVE = Method("M/G/1/1 preemptive", "Najm and Telatar, 2018", MEANS)
 BLOCKING = Method("M/G/1/1 blocking", "Najm, Yates and Soljanin, 2017", MEANS)
 FCFS = Method("M/G/1 FCFS", "Inoue and Takine, arXiv:2404.05167", MEANS)
-MM1 = Method("M/M/1 FCFS", "Inoue, Masuyama, Takine and Tanaka, 2019", (*MEANS, "age_variance", *LAW))
+MM1 = Method(
+    "M/M/1 FCFS", "Inoue, Masuyama, Takine and Tanaka, 2019", (*MEANS, "age_variance", *LAW)
+)
 TANDEM = Method("two FCFS queues in tandem", "Kam and Kompella, 2022", MEANS)
 
 
@@ -28,7 +30,11 @@ def formula(chain: Chain) -> Formula | None:
             return Formula(MM1, mm1, queues=True)
         if kinds == ("fcfs", "fcfs"):
             return Formula(TANDEM, tandem, queues=True)
-    known = {("preempt",): (PREEMPTIVE, preemptive), ("block",): (BLOCKING, blocking), ("fcfs",): (FCFS, fcfs)}
+    known = {
+        ("preempt",): (PREEMPTIVE, preemptive),
+        ("block",): (BLOCKING, blocking),
+        ("fcfs",): (FCFS, fcfs),
+    }
     return Formula(*known[kinds], chain.service, kinds == ("fcfs",)) if kinds in known else None
 
 
@@ -69,12 +75,22 @@ def mm1(feed: Feed) -> Values:
 
     age = (1 + 1 / load + load**2 / (1 - load)) / speed
     square = 2 / spare**2 + 2 * (speed + rate) / (speed * rate**2) - 4 * rate / speed**3
-    return {"age": age, "throughput": rate, "delay": 1 / spare, "age_variance": square - age**2, "violation": tail}
+    return {
+        "age": age,
+        "throughput": rate,
+        "delay": 1 / spare,
+        "age_variance": square - age**2,
+        "violation": tail,
+    }
 
 
 def tandem(feed: Feed) -> Values:
     """Each queue adds its own terms, and the two together one more."""
     rate, speeds = feed.own, feed.speeds
     loads = rate / speeds
-    age = 1 / rate + jnp.sum(1 / speeds + loads**2 / (speeds - rate)) + loads.prod() / (speeds.sum() - rate)
+    age = (
+        1 / rate
+        + jnp.sum(1 / speeds + loads**2 / (speeds - rate))
+        + loads.prod() / (speeds.sum() - rate)
+    )
     return {"age": age, "throughput": rate, "delay": jnp.sum(1 / (speeds - rate))}

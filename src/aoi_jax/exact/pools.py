@@ -11,7 +11,9 @@ from aoi_jax.exact.common import LAW, MEANS, Chain, Feed, Formula, Method, Value
 from aoi_jax.model.distributions import Exponential
 
 POOL = Method("a pool of preemptive servers", "Yates, ISIT 2018", ("age",))
-ENDLESS = Method("M/M/∞", "Kam, Kompella, Nguyen and Ephremides, 2016", (*MEANS, "age_variance", *LAW))
+ENDLESS = Method(
+    "M/M/∞", "Kam, Kompella, Nguyen and Ephremides, 2016", (*MEANS, "age_variance", *LAW)
+)
 
 
 def formula(chain: Chain) -> Formula | None:
@@ -21,7 +23,11 @@ def formula(chain: Chain) -> Formula | None:
     (link,) = chain.links
     if link.servers == math.inf:
         return Formula(ENDLESS, endless)
-    return Formula(POOL, pool, (int(link.servers),)) if chain.alone and link.discipline == "preempt" else None
+    return (
+        Formula(POOL, pool, (int(link.servers),))
+        if chain.alone and link.discipline == "preempt"
+        else None
+    )
 
 
 def pool(feed: Feed, servers: int) -> Values:
@@ -42,7 +48,9 @@ def endless(feed: Feed) -> Values:
         """Of the tail times exp(-decay x), and of x times that."""
         points, weights = Exponential()._quadrature()
         ages = stop_gradient(scale) * points
-        terms = weights * np.exp(points) * stop_gradient(scale) * tail(ages) * jnp.exp(-decay * ages)
+        terms = (
+            weights * np.exp(points) * stop_gradient(scale) * tail(ages) * jnp.exp(-decay * ages)
+        )
         return terms.sum(), terms @ ages
 
     scale = 1 / rate + 1 / jnp.sqrt(rate * speed)

@@ -25,10 +25,15 @@ def root(function: Callable[[Array], Array], most: Array) -> Array:
     """The one root in (0, ``most``] of a function that is positive before it, and not after."""
 
     def bisect(function: Callable[[Array], Array], start: Array) -> Array:
-        return loop(1, 72, lambda k, at: at + jnp.where(function(at) > 0, start, -start) / 2.0**k, start)
+        return loop(
+            1, 72, lambda k, at: at + jnp.where(function(at) > 0, start, -start) / 2.0**k, start
+        )
 
     found: Array = jax.lax.custom_root(
-        function, jax.lax.stop_gradient(most) * 0.51, bisect, lambda slope, y: y / slope(jnp.ones_like(y))
+        function,
+        jax.lax.stop_gradient(most) * 0.51,
+        bisect,
+        lambda slope, y: y / slope(jnp.ones_like(y)),
     )
     return found
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 
-
 class _Front(NamedTuple):
     """The pairs that have made the same number of moves, by the leader's node."""
 

@@ -19,7 +19,9 @@ _DEFAULTS = {
 }
 
 
-def figure_columns(labels: list[str], names: list[str], adaptive: bool, controls: bool) -> list[str]:
+def figure_columns(
+    labels: list[str], names: list[str], adaptive: bool, controls: bool
+) -> list[str]:
     """The headings of all that a run adds to a row. Sweeps begun in format 1 lack ``controls``."""
     estimates = [name + suffix for name in names for suffix in ("", "_stderr")]
     flags = ["rtol_reached"] * adaptive + ["controls"] * controls

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_jax.files import numerals, shapes, sheet
-from aoi_jax.model.checks import at
 from aoi_jax.files.reading import FilePath, read_text
-from aoi_jax.model import checks
-from aoi_jax.model import disciplines
+from aoi_jax.model import checks, disciplines
+from aoi_jax.model.checks import at
 from aoi_jax.model.distributions import Exponential
 from aoi_jax.model.line import Line
 from aoi_jax.model.network import Network
@@ -88,7 +87,9 @@ def as_grid(source: Any, defaults: Line | Network | None = None) -> Grid:
         return load_grid(source, defaults=defaults)
     rows = source.to_dict("records") if hasattr(source, "to_dict") else source
     if not isinstance(rows, Iterable) or isinstance(rows, Mapping):
-        raise ValueError("grid must be a list of lines, networks or dicts, a DataFrame, or a CSV path.")
+        raise ValueError(
+            "grid must be a list of lines, networks or dicts, a DataFrame, or a CSV path."
+        )
     rows = list(rows)
     checks.count("the number of rows", len(rows), 1, MAX_ROWS)
     if all(isinstance(row, Mapping) for row in rows):

@@ -4,10 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from aoi_jax.files import shapes
-from aoi_jax.model.checks import at
 from aoi_jax.files.reading import FilePath, read_toml, required, table
-from aoi_jax.model import checks
 from aoi_jax.model import disciplines
+from aoi_jax.model.checks import at
 from aoi_jax.model.line import Line
 
 KEYS = ("arrival_rate", "service_rates", "arrivals", "service", "discipline", "loss")

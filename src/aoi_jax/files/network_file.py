@@ -38,16 +38,22 @@ def load_network(path: FilePath) -> Network:
     return system.to_network() if isinstance(system, Line) else system
 
 
-def load_system(path: FilePath, content: dict[str, Any] | None = None, **changes: Any) -> Line | Network:
+def load_system(
+    path: FilePath, content: dict[str, Any] | None = None, **changes: Any
+) -> Line | Network:
     """A line file or a network file, whichever it is. ``content`` is the file, if already read."""
     with at(path):
         content = reading.read_toml(path, None) if content is None else content
         if not any(key.rstrip("s") in ("source", "link") for key in content):
             return line_file.from_content(content, Path(path).parent, changes)
         for name in changes:
-            raise ValueError(f"it is a network, and {name} is about a line. Change the file instead.")
+            raise ValueError(
+                f"it is a network, and {name} is about a line. Change the file instead."
+            )
         content, folder = reading.table(content, KEYS), Path(path).parent
-        sources = _parts("source", required(content, "sources"), Source, _SOURCE[:2], _SOURCE, folder)
+        sources = _parts(
+            "source", required(content, "sources"), Source, _SOURCE[:2], _SOURCE, folder
+        )
         links = _parts("link", required(content, "links"), Link, _LINK[:3], _LINK, folder)
         return Network(sources, links, content.get("routes"))
 
@@ -74,20 +80,33 @@ def save_network(network: Network, path: FilePath, *, overwrite: bool = False) -
     if not isinstance(net, Network) or is_traced(net):
         raise ValueError("network must be a concrete Network. For a line, use line.to_network().")
     files: dict[Path, str] = {}
-    content, stem = describe(net), "".join(c if c.isalnum() or c in "-_" else "_" for c in target.stem)
+    content, stem = (
+        describe(net),
+        "".join(c if c.isalnum() or c in "-_" else "_" for c in target.stem),
+    )
     for shape, part in zip(net._clocks, [*content["sources"], *content["links"]], strict=True):
         if not standard(shape):
             raise ValueError(f"{shape!r} is your own distribution, which a file cannot name.")
         if isinstance(shape, Empirical):
             name = f"{stem}.samples{len(files) + 1}.txt"
-            files[target.with_name(name)] = "\n".join(map(repr, np.asarray(shape.samples).tolist())) + "\n"
+            files[target.with_name(name)] = (
+                "\n".join(map(repr, np.asarray(shape.samples).tolist())) + "\n"
+            )
             part["arrivals" if "name" in part else "service"] = f"empirical({name})"
     lines = [f"format = {reading.FORMAT}"]
     for kind in KEYS[:2]:
         for part in content[kind]:
-            lines += ["", f"[[{kind}]]", *(f"{k} = {_toml(v)}" for k, v in part.items() if v is not None)]
+            lines += [
+                "",
+                f"[[{kind}]]",
+                *(f"{k} = {_toml(v)}" for k, v in part.items() if v is not None),
+            ]
     if net.routes:
-        lines += ["", "[routes]", *(f"{_toml(k)} = {_toml(v)}" for k, v in content["routes"].items())]
+        lines += [
+            "",
+            "[routes]",
+            *(f"{_toml(k)} = {_toml(v)}" for k, v in content["routes"].items()),
+        ]
     writing.write_new(files | {target: "\n".join(lines) + "\n"}, overwrite)
 
 
@@ -96,7 +115,9 @@ def describe(net: Network) -> dict[str, Any]:
 
     def plain(part: Any, keys: tuple[str, ...]) -> dict[str, Any]:
         values = {key: getattr(part, key) for key in keys}
-        return values | {key: shapes.describe(values[key]) for key in keys if key in ("arrivals", "service")}
+        return values | {
+            key: shapes.describe(values[key]) for key in keys if key in ("arrivals", "service")
+        }
 
     return {
         "sources": [plain(source, _SOURCE) for source in net.sources],
@@ -107,7 +128,9 @@ def describe(net: Network) -> dict[str, Any]:
 
 def _parts(name: str, tables: Any, kind: Any, needed: Any, keys: Any, folder: Path) -> list[Any]:
     if not isinstance(tables, list):
-        raise ValueError(f"{name}s must be tables that each start with [[{name}s]], in double brackets.")
+        raise ValueError(
+            f"{name}s must be tables that each start with [[{name}s]], in double brackets."
+        )
     parts = []
     for number, table in enumerate(tables, 1):
         with at(f"[[{name}s]] number {number}"):
@@ -118,7 +141,11 @@ def _parts(name: str, tables: Any, kind: Any, needed: Any, keys: Any, folder: Pa
                 with at(key):
                     if key in ("arrivals", "service"):
                         arguments[key] = shapes.parse(value, folder)
-                    elif key in ("rate", "servers") and str(value).strip().lower() in ("inf", "infinity", "∞"):
+                    elif key in ("rate", "servers") and str(value).strip().lower() in (
+                        "inf",
+                        "infinity",
+                        "∞",
+                    ):
                         arguments[key] = math.inf
                     elif key in ("rate", "servers", "loss"):
                         line_file.require_number(value)
@@ -129,4 +156,8 @@ def _parts(name: str, tables: Any, kind: Any, needed: Any, keys: Any, folder: Pa
 def _toml(value: Any) -> str:
     if isinstance(value, tuple):
         return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f") if isinstance(value, str) else repr(value)
+    return (
+        json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+        if isinstance(value, str)
+        else repr(value)
+    )

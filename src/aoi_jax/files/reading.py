@@ -6,9 +6,9 @@ import gzip
 import io
 import os
 import sys
-import zlib
 import tomllib
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +32,18 @@ def read_bytes(path: FilePath, most: int = MAX_BYTES) -> bytes:
     try:
         if path != "-" and Path(path).stat().st_size > most:
             raise too_large
-        with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as file:
-            data = _read_some(file, most)
+        with (
+            contextlib.nullcontext(sys.stdin.buffer)
+            if path == "-"
+            else Path(path).open("rb") as file
+        ):
+            data = file.read() if path != "-" and Path(path).is_file() else _read_some(file, most)
         if data.startswith(b"\x1f\x8b"):
             data = _read_some(gzip.GzipFile(fileobj=io.BytesIO(data)), most)
     except (gzip.BadGzipFile, EOFError, zlib.error):
-        raise ValueError("it is a damaged gzip archive, or cut short. Pack or copy it again.") from None
+        raise ValueError(
+            "it is a damaged gzip archive, or cut short. Pack or copy it again."
+        ) from None
     except OSError as error:
         raise ValueError(f"cannot read it ({error.strerror}). Check the path.") from None
     if len(data) > most:

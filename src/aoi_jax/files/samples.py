@@ -18,8 +18,12 @@ _SAMPLE = re.compile(
     r"[\d.,+\-\u2212#<>~≈∞]|(nan|inf|infinity|n/?a|null|none|timeout|lost)$|\w+ \d*[.,]\d+$",
     re.IGNORECASE,
 )
-_REPLY = re.compile(r"(?:time|zeit|temps|tiempo|tempo|durata|tijd)\s*([=<])\s*([\d.,]+)\s*ms", re.IGNORECASE)
-_SENT = re.compile(r"(\d+) packets transmitted|(?:Sent|Gesendet|envoy\S+|enviados) = (\d+)", re.IGNORECASE)
+_REPLY = re.compile(
+    r"(?:time|zeit|temps|tiempo|tempo|durata|tijd)\s*([=<])\s*([\d.,]+)\s*ms", re.IGNORECASE
+)
+_SENT = re.compile(
+    r"(\d+) packets transmitted|(?:Sent|Gesendet|envoy\S+|enviados) = (\d+)", re.IGNORECASE
+)
 _NO_REPLY = re.compile(r"timed? ?out|unreachable|no answer|general failure|expired", re.IGNORECASE)
 
 
@@ -58,7 +62,9 @@ def _list(text: str) -> tuple[str, Cells]:
     cells = [(place, cell.strip('"')) for place, cell in cells]
     first = next((i for i, (_, cell) in enumerate(cells) if _SAMPLE.match(cell)), len(cells))
     place, heading = cells[first - 1] if first else (0, "")
-    if re.search("[,;\t]", heading) or (first == len(cells) > 1 and re.search("[,;\t]", cells[0][1])):
+    if re.search("[,;\t]", heading) or (
+        first == len(cells) > 1 and re.search("[,;\t]", cells[0][1])
+    ):
         raise ValueError(
             f"line {place if first < len(cells) else cells[0][0]} names several columns. Choose "
             "one, as in empirical(times.csv, column=rtt)."
@@ -82,16 +88,24 @@ def _column(text: str, column: str) -> tuple[str, Cells]:
     if table is None:
         found = sheet.parse(text, lambda cell: bool(cell) and not _SAMPLE.match(cell))
         raise checks.unknown("column", column, found.header if found else [])
-    matches = [int(column) - 1] if numbered else [i for i, cell in enumerate(table.header) if is_named(cell)]
+    matches = (
+        [int(column) - 1]
+        if numbered
+        else [i for i, cell in enumerate(table.header) if is_named(cell)]
+    )
     exact = [i for i in matches if numbered or numerals.words(table.header[i]) == wanted]
     if len(exact or matches) > 1 or matches[0] < 0:
         raise ValueError(f"several columns are named {column!r}, or none. Give its number, from 1.")
     index, cells = (exact or matches)[0], []
     for place, row in table.rows:
         if index >= len(row) or not row[index]:
-            raise ValueError(f"line {place}: the cell of {column!r} is empty. Fill it in, or delete the row.")
+            raise ValueError(
+                f"line {place}: the cell of {column!r} is empty. Fill it in, or delete the row."
+            )
         if not numbered and any(row[len(table.header) :]):
-            raise ValueError(f"line {place} has more cells than headings. Put quotes around a decimal comma.")
+            raise ValueError(
+                f"line {place} has more cells than headings. Put quotes around a decimal comma."
+            )
         cells.append((place, row[index]))
     if not cells:
         raise ValueError("it has no samples. Add rows under the header.")
@@ -104,7 +118,9 @@ def _refuse_pairs(cells: Cells) -> None:
     if len(cells) < 3 or not all(pairs):
         return
     steps = np.diff([float(pair[1]) for pair in pairs if pair])
-    counts = np.all(steps == 1) or (len(steps) >= 7 and np.mean(steps > 0) >= 0.95 and steps.sum() > 0)
+    counts = np.all(steps == 1) or (
+        len(steps) >= 7 and np.mean(steps > 0) >= 0.95 and steps.sum() > 0
+    )
     if counts or (len(steps) >= 20 and np.mean(steps == 1) > 0.7):
         place, cell = cells[0]
         left, right = cell.split(",")
@@ -119,8 +135,17 @@ def _refuse_stamps(samples: np.ndarray) -> None:
     """Rising numbers that are all near one date are time stamps."""
     if len(samples) < 2 or np.mean(np.diff(samples) >= 0) < 0.9 or samples[-1] <= samples[0]:
         return
-    for name, scale in (("seconds", 1), ("milliseconds", 1e3), ("microseconds", 1e6), ("nanoseconds", 1e9)):
-        if 6e8 < samples.min() / scale and samples.max() / scale < 4.2e9 and np.ptp(samples) < 0.1 * samples.min():
+    for name, scale in (
+        ("seconds", 1),
+        ("milliseconds", 1e3),
+        ("microseconds", 1e6),
+        ("nanoseconds", 1e9),
+    ):
+        if (
+            6e8 < samples.min() / scale
+            and samples.max() / scale < 4.2e9
+            and np.ptp(samples) < 0.1 * samples.min()
+        ):
             raise ValueError(
                 f"its values rise like epoch time stamps in {name}, but samples must be durations. "
                 "Save the gaps between them instead, as in numpy.diff(stamps), or read the file as "

@@ -61,8 +61,7 @@ class Choice:
         if estimator == "gated" and not gates:
             other = "scores" if fits and information[needed].all() else "differences"
             raise ValueError(
-                "gated ticks cover only the mean age of the paper's line. "
-                f"Use estimator='{other}'."
+                f"gated ticks cover only the mean age of the paper's line. Use estimator='{other}'."
             )
         if estimator == "scores" and not fits:
             raise ValueError(
@@ -93,7 +92,9 @@ class Choice:
         problem, wanted = self.problem, self.problem.wanted(inputs.numbers)
         counts = {
             "scores": lambda: scores.group_count(problem.engine, len(entries) * wanted.rows),
-            "differences": lambda: problem.settings.groups(problem.engine, wanted, problem.settings.paths),
+            "differences": lambda: problem.settings.groups(
+                problem.engine, wanted, problem.settings.paths
+            ),
         }
         return min(counts[name]() for name in self.names)
 
@@ -117,7 +118,9 @@ class Choice:
         def steps() -> Slopes:
             coupled = problem.coupled
             runs = coupled.batch(inputs, plan, coupled.runner(numbers, len(differences.OFFSETS)))
-            return differences.estimate(coupled.engine, runs, target, self.differenced, self.step, progress)
+            return differences.estimate(
+                coupled.engine, runs, target, self.differenced, self.step, progress
+            )
 
         def ticks() -> Slopes:
             return tree_map(lambda a: a[self.differenced], gated.estimate(batch, target, progress))

@@ -79,7 +79,9 @@ def estimate(
             report = None if traced else part(progress, int(index), len(positions))
             totals = runs.totals(None, range(paths), report)
             pooled = metrics.pool(metrics.flows(totals.sums, paths, plan.window), wanted)
-            floors = runs.resolution(pooled, totals.sums[:, :, DELIVERIES].sum(-1), paths * plan.window)
+            floors = runs.resolution(
+                pooled, totals.sums[:, :, DELIVERIES].sum(-1), paths * plan.window
+            )
             broken = xp.where(totals.faults.sum() > 0, np.nan, 1.0)
 
             def objectives(values: dict[str, Array], weights: Host) -> Array:
@@ -111,7 +113,9 @@ def estimate(
             stderr = xp.sqrt(slope.stderr**2 + bias**2 + (flip / step) ** 2)
             unsettled = excess > 0.05 * steep
             slopes = Slopes((0.0 - slope.mean) * broken, stderr)
-            return _Try(slopes, unsettled, unsettled & (excess > 0.01 * size), step / _SHRINK, tries + 1)
+            return _Try(
+                slopes, unsettled, unsettled & (excess > 0.01 * size), step / _SHRINK, tries + 1
+            )
 
         def pending(found: _Try) -> Any:
             return (found.tries == 0) | (found.unsettled.any() & (found.tries < _MOST_TRIES))
@@ -120,12 +124,18 @@ def estimate(
         shapes = {n: xp.zeros(a[0, target.entries].shape + (1,)) for n, a in blank.items()}
         zero = 0 * target.combine(shapes)[:, 0]
         start = _Try(Slopes(zero, zero), zero > 0, zero > 0, first_step, 0)
-        found = while_loop(pending, lambda last: attempt(last.step, last.tries), start, traced=traced)
+        found = while_loop(
+            pending, lambda last: attempt(last.step, last.tries), start, traced=traced
+        )
         return tree_map(lambda a: xp.where(found.jumps & engine.ties, np.nan, a), found.slopes)
 
     flows = np.ones((1, len(engine.entries), wanted.rows))
-    blank = {name: a[..., 0] for name, a in metrics.changes(flows, flows[..., None], wanted).items()}
-    return map_rows(differentiate, (np.arange(len(positions)), positions, steps, matters), traced=traced)
+    blank = {
+        name: a[..., 0] for name, a in metrics.changes(flows, flows[..., None], wanted).items()
+    }
+    return map_rows(
+        differentiate, (np.arange(len(positions)), positions, steps, matters), traced=traced
+    )
 
 
 _LARGEST = np.zeros(0)  # in place of weights: the largest of the four runs

@@ -81,7 +81,10 @@ class GatedKernel:
     def start(self, job: Job, shared: Shared) -> State:
         """The state at time zero."""
         paths = len(job.seed)
-        stamps, sums = jnp.zeros((1 + self.nodes, paths), jnp.int32), jnp.zeros((*shared.weights.shape, paths))
+        stamps, sums = (
+            jnp.zeros((1 + self.nodes, paths), jnp.int32),
+            jnp.zeros((*shared.weights.shape, paths)),
+        )
         return State(jnp.zeros(paths), sums, stamps, jnp.zeros(paths, jnp.int64))
 
     def totals(self, sums: Array) -> Array:
@@ -92,21 +95,38 @@ class GatedKernel:
         """Run until the paths end, or for about ``effort`` hops of each."""
         end = job.warmup[0] + job.window[0]
         stop = jnp.minimum(end, state.done[0] + effort / (8 * _BATCH))
-        state = jax.lax.while_loop(lambda s: s.done[0] < stop, lambda s: self._step(job, shared, s), state)
-        return state._replace(progress=jnp.where(state.done < end, state.done / jnp.maximum(end, 1), 1.0))
+        state = jax.lax.while_loop(
+            lambda s: s.done[0] < stop, lambda s: self._step(job, shared, s), state
+        )
+        return state._replace(
+            progress=jnp.where(state.done < end, state.done / jnp.maximum(end, 1), 1.0)
+        )
 
     def _step(self, job: Job, shared: Shared, state: State) -> State:
-        paths, warmup, first = jnp.arange(len(job.seed), dtype=jnp.int32), job.warmup[0], state.done[0]
+        paths, warmup, first = (
+            jnp.arange(len(job.seed), dtype=jnp.int32),
+            job.warmup[0],
+            state.done[0],
+        )
         warming = first < warmup
         stop = jnp.minimum(first + self.chunk, jnp.where(warming, warmup, warmup + job.window[0]))
 
-        def forward(batch: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        def forward(
+            batch: jax.Array, carry: tuple[jax.Array, jax.Array]
+        ) -> tuple[jax.Array, jax.Array]:
             step, before = ticks.wide_forward if self.wide else ticks.forward, batch * _BATCH
-            stamps, changes = step(self._positions(job, shared, batch), carry[0], before.astype(jnp.int32))
+            stamps, changes = step(
+                self._positions(job, shared, batch), carry[0], before.astype(jnp.int32)
+            )
             return stamps, set_row(carry[1], batch - first, changes)
 
-        def backward(back: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            batch, step = stop + warmup - 1 - back, ticks.wide_backward if self.wide else ticks.backward
+        def backward(
+            back: jax.Array, carry: tuple[jax.Array, jax.Array]
+        ) -> tuple[jax.Array, jax.Array]:
+            batch, step = (
+                stop + warmup - 1 - back,
+                ticks.wide_backward if self.wide else ticks.backward,
+            )
             positions = self._positions(job, shared, batch)
             views, seen = step(positions, carry[0], shared.weights, back * _BATCH)
             change = row(removed, jnp.minimum(batch - first, self.chunk - 1))
@@ -118,7 +138,9 @@ class GatedKernel:
         effects = jnp.moveaxis(state.sums, 1, 2)
         batches = jnp.where(warming, 0, stop + warmup - first)
         _, effects = loop(0, batches, backward, (jnp.zeros_like(effects), effects))
-        return State(state.progress, jnp.moveaxis(effects, 2, 1), stamps, jnp.full_like(state.done, stop))
+        return State(
+            state.progress, jnp.moveaxis(effects, 2, 1), stamps, jnp.full_like(state.done, stop)
+        )
 
     def _positions(self, job: Job, shared: Shared, batch: jax.Array) -> jax.Array:
         """Whose clock each tick of a batch is: (ticks, paths)."""
@@ -142,7 +164,9 @@ def estimate(batch: Batch, target: Target, progress: Progress | None = None) -> 
     """The derivatives of weighted sums of the mean ages, by every rate."""
     rates, plan, settings = batch.numbers.rates[0], batch.plan, batch.settings
     position = (np.arange(len(batch.engine.entries)) + 1) % len(rates)  # the source's entry is last
-    weights = target.combine({"age": (position[target.entries, None] == np.arange(len(rates))) * 1.0}).T
+    weights = target.combine(
+        {"age": (position[target.entries, None] == np.arange(len(rates))) * 1.0}
+    ).T
     xp, total = namespace(rates, weights, plan, batch.seeds), rates.sum()
 
     def batches(updates: Array) -> Array:
@@ -151,8 +175,14 @@ def estimate(batch: Batch, target: Target, progress: Progress | None = None) -> 
     # The warm-up is also the look-ahead, so it is never a user's short one.
     job = Job(batches(plan.advised), batches(plan.window), batch.seeds)
     shared = Shared((xp.cumsum(rates) / total)[:-1], weights)
-    runner = Runner(GatedKernel(len(rates) - 1, weights.shape[1]), shared, settings.devices, settings.paths)
-    groups = settings.groups(batch.engine, batch.runner.kernel.wanted, settings.paths) if target.errors else 1
+    runner = Runner(
+        GatedKernel(len(rates) - 1, weights.shape[1]), shared, settings.devices, settings.paths
+    )
+    groups = (
+        settings.groups(batch.engine, batch.runner.kernel.wanted, settings.paths)
+        if target.errors
+        else 1
+    )
     effects = runner.totals(job, range(settings.paths), groups, progress)[0]
     count = job.window[0] * _BATCH * metrics.group_sizes(settings.paths, groups)
     pooled = metrics.per_time(divide(effects, total), count[None, None] * 1.0)

@@ -43,7 +43,9 @@ def forward(problem: Problem, inputs: Inputs, tangent: Inputs) -> Outcome:
         means["quantile"] = jnp.full((1, entries, levels), jnp.nan)
     still, none = jnp.zeros(1), np.zeros(1, int)
     stderrs = tree_map(jnp.zeros_like, means)
-    return Outcome(means, stderrs, none, stderrs["age"], none, still, still, still, jnp.zeros((1, levels)))
+    return Outcome(
+        means, stderrs, none, stderrs["age"], none, still, still, still, jnp.zeros((1, levels))
+    )
 
 
 def reverse(problem: Problem, inputs: Inputs, cotangent: Outcome) -> Inputs:
@@ -71,7 +73,9 @@ def _by_estimator(problem: Problem, names: list[str]) -> list[list[str]]:
     return [group for group in (gated, [name for name in names if name not in gated]) if group]
 
 
-def _jacobian(problem: Problem, inputs: Inputs, names: list[str], combine: Any, weights: Any) -> Array:
+def _jacobian(
+    problem: Problem, inputs: Inputs, names: list[str], combine: Any, weights: Any
+) -> Array:
     """(rates, objectives), for ``combine(metrics, weights)``."""
     entries = np.arange(len(problem.engine.entries))
     choice = Choice.of(problem, names == ["age"], entries)

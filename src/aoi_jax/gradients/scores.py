@@ -65,7 +65,9 @@ def estimate(
     window = xp.maximum(plan.brief, 4 * plan.spread)
     share = batch.settings.paths * plan.window[0] / xp.where(plan.runs, window, 1)[0]
     least = max(_FEWEST_PATHS, _PATHS_A_CLOCK * len(clocks))
-    paths = (_GROUPS * xp.ceil(xp.where(plan.runs[0], xp.maximum(share, least), 1) / _GROUPS)).astype(int)
+    paths = (
+        _GROUPS * xp.ceil(xp.where(plan.runs[0], xp.maximum(share, least), 1) / _GROUPS)
+    ).astype(int)
     timing = Timing(warmup, plan.spread, window, warmup)
     job = engine.job(numbers, timing, batch.seeds, plan.runs)
     runner = dataclasses.replace(batch.runner, size=max(batch.settings.paths * 16, least))
@@ -96,9 +98,13 @@ def estimate(
 
     def objectives(moves: Array) -> Array:
         """From (clocks, entries * totals, ·) to (clocks, objectives, ·)."""
-        moves = xp.moveaxis(moves.reshape(size, *means.shape[1:], -1), 0, 2) * reaches[:, None, :, None]
+        moves = (
+            xp.moveaxis(moves.reshape(size, *means.shape[1:], -1), 0, 2) * reaches[:, None, :, None]
+        )
         changed = metrics.changes(means, moves.reshape(1, *means.shape[1:], -1), wanted)
-        found = target.combine({n: metrics.in_time_units(n, a, pace)[0] for n, a in changed.items()})
+        found = target.combine(
+            {n: metrics.in_time_units(n, a, pace)[0] for n, a in changed.items()}
+        )
         return xp.moveaxis(found.reshape(len(found), size, -1), 1, 0)
 
     found = metrics.Pooled(objectives(slopes[..., None])[..., 0], objectives(residuals))

@@ -96,7 +96,9 @@ class Sensitivity(Tabular):
     def rates(self) -> Estimate:
         """The derivatives by the arrival rates and then by the service rates, in one array."""
         xp = namespace(self)
-        return tree_map(lambda *parts: xp.concatenate(parts, -1), self.arrival_rates, self.service_rates)
+        return tree_map(
+            lambda *parts: xp.concatenate(parts, -1), self.arrival_rates, self.service_rates
+        )
 
     @property
     def elasticity(self) -> Array:
@@ -109,7 +111,9 @@ class Sensitivity(Tabular):
         if is_traced(self) or np.ndim(self.value.mean):
             return None
         system, name = self.system, self.metric.replace("_", " ")
-        title = f"{name} at {system._where(self.node)}: {self.value}; derivatives by {self.estimator}"
+        title = (
+            f"{name} at {system._where(self.node)}: {self.value}; derivatives by {self.estimator}"
+        )
         hops = ({"hop": system._hop(i)} for i in range(len(system.rates)))
         table = Table.labelled(hops, caption(self), title).add("rate", "rate", system.rates, ".6g")
         table.add("derivative", "derivative", self.rates)
@@ -176,18 +180,26 @@ def sensitivity(
 
     def attempt(problem: Problem) -> tuple[Choice, Answer]:
         choice = Choice.of(problem, metric == "age", target.entries, estimator, step, system=system)
-        return choice, sealed(lambda given: choice.run(given, target, progress), inputs, refusal=SECOND_ORDER)
+        return choice, sealed(
+            lambda given: choice.run(given, target, progress), inputs, refusal=SECOND_ORDER
+        )
 
-    problem, (choice, answer) = problem.with_room(attempt, lambda found: found[1].values and found[1].values.status)
+    problem, (choice, answer) = problem.with_room(
+        attempt, lambda found: found[1].values and found[1].values.status
+    )
     slopes, plan, values, gate = answer
     assert values is not None
     if not is_traced(inputs):
         account = Report(system, problem.engine, inputs.numbers, plan)
         account.require(values.status[0])
         if estimator.strip().lower() == "gated" and not gate:
-            raise ValueError("the rates are too far apart for gated ticks. Use estimator='differences'.")
+            raise ValueError(
+                "the rates are too far apart for gated ticks. Use estimator='differences'."
+            )
         cautions = account.plan_cautions()
-        cautions += account.run_cautions(settings, values, step if choice.differenced.size else None)
+        cautions += account.run_cautions(
+            settings, values, step if choice.differenced.size else None
+        )
         for index in np.flatnonzero(np.isnan(slopes.mean))[:1]:
             cautions.append(_JUMP.format(metric, f"the rate of {system._hop(int(index))}"))
         checks.warn(cautions, depth=1)
@@ -219,7 +231,9 @@ def objective(system: System, problem: Problem, metric: str, flat: Array, weight
             f"{system._where(int(index))} is always fresh, so no rate changes it. Choose another."
         )
     entries = np.array([np.flatnonzero(measured == index)[0] for index in flat])
-    return Target(entries, weighted({metric: weights[:, None] if metric == "violation" else weights}), True)
+    return Target(
+        entries, weighted({metric: weights[:, None] if metric == "violation" else weights}), True
+    )
 
 
 def checked_metric(metric: Any, threshold: Any, choices: Any = METRICS) -> tuple[str, Any]:

@@ -32,7 +32,9 @@ def weighted(weights: dict[str, Array]) -> Combine:
 
     def combine(values: dict[str, Array]) -> Array:
         xp = namespace(values, weights)
-        terms = [xp.where(w[..., None] == 0, 0, values[n]) * w[..., None] for n, w in weights.items()]
+        terms = [
+            xp.where(w[..., None] == 0, 0, values[n]) * w[..., None] for n, w in weights.items()
+        ]
         return xp.concatenate([term.reshape(-1, term.shape[-1]) for term in terms]).sum(0)[None]
 
     return combine

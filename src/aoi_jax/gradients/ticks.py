@@ -57,10 +57,14 @@ def wide_forward(positions: Array, stamps: Array, first: Array) -> tuple[Array, 
         origin = jnp.where(origin < size, origin, _pick(origin, jnp.maximum(origin - size, 0)))
     new = _pick(holders, origin)
     changes = new - _pick(jnp.concatenate([stamps, new]), _holder(positions, size, 0))
-    return stamps.at[positions, jnp.arange(stamps.shape[1])[None]].add(changes, **IN_BOUNDS), changes
+    return stamps.at[positions, jnp.arange(stamps.shape[1])[None]].add(
+        changes, **IN_BOUNDS
+    ), changes
 
 
-def wide_backward(positions: Array, views: Array, weights: Array, later: Array) -> tuple[Array, Array]:
+def wide_backward(
+    positions: Array, views: Array, weights: Array, later: Array
+) -> tuple[Array, Array]:
     """``backward`` for all ticks at once: each passes its view to what it copied, by doubling."""
     size, count, paths = len(views), len(positions), jnp.arange(views.shape[1])[None]
     own = weights.at[positions].get(**IN_BOUNDS) * (later + jnp.arange(count, 0, -1)[:, None, None])

@@ -36,13 +36,17 @@ def named(header: list[str], name: Any) -> int:
     ):
         found = [index for index, heading in enumerate(header) if same(heading)]  # type: ignore[no-untyped-call]
         if len(found) > 1:
-            raise ValueError(f"several columns are named {name!r}. Rename one, or give its whole heading.")
+            raise ValueError(
+                f"several columns are named {name!r}. Rename one, or give its whole heading."
+            )
         if found:
             return found[0]
     raise checks.unknown("column", name, header)
 
 
-def choose(header: list[str], role: str, given: Any, taken: Any = (), kinds: tuple[str, ...] = ()) -> int | None:
+def choose(
+    header: list[str], role: str, given: Any, taken: Any = (), kinds: tuple[str, ...] = ()
+) -> int | None:
     """The column of a role: the one ``given``, or else the only one whose name says so."""
     if given is not None:
         return None if given is False else named(header, given)
@@ -66,15 +70,22 @@ def time_columns(header: list[str], given: Mapping[str, Any], taken: list[Any]) 
     """Two of the generation time, the reception time and the delay."""
     found = {role: named(header, given[role]) for role in TIMES if given[role] is not None}
     if len(found) == len(TIMES):
-        raise ValueError("generated, received and delay are all named, and two fix the third. Leave one out.")
+        raise ValueError(
+            "generated, received and delay are all named, and two fix the third. Leave one out."
+        )
     for role in TIMES:
         if len(found) < 2 and role not in found:
             index = choose(header, role, None, [*taken, *found.values()])
             # In a queue's own log, the arrival is when an update was made.
-            doubtful = index is not None and "arriv" in header[index].lower() and "generated" not in found
+            doubtful = (
+                index is not None and "arriv" in header[index].lower() and "generated" not in found
+            )
             found |= {} if index is None or doubtful else {role: index}
     if len(set(found.values())) < 2:
-        missing = " or ".join(f"{role}='NAME'" for role in TIMES if role not in found) or "two different ones"
+        missing = (
+            " or ".join(f"{role}='NAME'" for role in TIMES if role not in found)
+            or "two different ones"
+        )
         raise ValueError(
             "a log needs two of the generation time, the reception time and the delay, and its "
             f"headings leave that in doubt. Its columns are {_listed(header)}. Name them with {missing}."
@@ -84,12 +95,25 @@ def time_columns(header: list[str], given: Mapping[str, Any], taken: list[Any]) 
 
 def units(columns: Mapping[str, Times], unit: Any, notes: list[str]) -> dict[str, Fraction] | None:
     """The seconds in a unit of each column, or None if the log has only its own numbers."""
-    by_role = {checks.choice("key of unit", k, TIMES): v for k, v in unit.items()} if isinstance(unit, Mapping) else {}
+    by_role = (
+        {checks.choice("key of unit", k, TIMES): v for k, v in unit.items()}
+        if isinstance(unit, Mapping)
+        else {}
+    )
     usual = None if unit is None or by_role else seconds(unit)
-    own = {role: column.unit or numerals.heading_unit(column.heading)[1] for role, column in columns.items()}
-    epochs = {role: _epoch(column) for role, column in columns.items() if role != "delay" and not own[role]}
+    own = {
+        role: column.unit or numerals.heading_unit(column.heading)[1]
+        for role, column in columns.items()
+    }
+    epochs = {
+        role: _epoch(column)
+        for role, column in columns.items()
+        if role != "delay" and not own[role]
+    }
     if usual and all(own.values()) and usual not in map(seconds, own.values()):
-        raise ValueError(f"unit is {unit!r}, but the log states {' and '.join(map(str, own.values()))}. Leave unit out.")
+        raise ValueError(
+            f"unit is {unit!r}, but the log states {' and '.join(map(str, own.values()))}. Leave unit out."
+        )
     found = {}
     for role, column in columns.items():
         epoch = epochs.get(role)
@@ -99,7 +123,9 @@ def units(columns: Mapping[str, Times], unit: Any, notes: list[str]) -> dict[str
             found[role] = seconds(by_role[role])
         elif own[role]:
             found[role] = seconds(own[role])
-        elif usual and epoch and seconds(epoch) != usual and "delay" in columns and not own["delay"]:
+        elif (
+            usual and epoch and seconds(epoch) != usual and "delay" in columns and not own["delay"]
+        ):
             raise ValueError(
                 f"unit is {unit!r}, but {column.heading!r} looks like epoch {epoch}. Give each column "
                 f"its own, as in unit={{'{role}': '{epoch}', 'delay': '{unit}'}}."
@@ -124,7 +150,11 @@ def _means(kind: str, heading: str) -> bool:
     if heading == "%time":  # as rostopic writes it
         return kind in ("received", "time")
     words, unit = numerals.heading_unit(heading)
-    if kind in TIMES and words in (["sender"], ["publisher"], ["receiver"], ["subscriber"], ["sample"]) and not unit:
+    if (
+        kind in TIMES
+        and words in (["sender"], ["publisher"], ["receiver"], ["subscriber"], ["sample"])
+        and not unit
+    ):
         return False
     return bool(re.fullmatch(_NAMES[kind], "".join(words)))
 
@@ -132,7 +162,10 @@ def _means(kind: str, heading: str) -> bool:
 def _epoch(column: Times) -> str | None:
     """The unit in which a column's first time is a date from 2010 to a year from now."""
     latest = datetime.datetime.now(datetime.UTC).timestamp() + 3.2e7
-    return next((unit for unit, ticks in _EPOCHS.items() if _YEAR_2010 < column.origin / ticks < latest), None)
+    return next(
+        (unit for unit, ticks in _EPOCHS.items() if _YEAR_2010 < column.origin / ticks < latest),
+        None,
+    )
 
 
 def _listed(names: list[str]) -> str:

@@ -47,12 +47,19 @@ class Fit(Tabular):
 
     def _table(self) -> Table:
         net, seen = self.network, self.measured
-        reasons = (f"{model}: {reason}" for model, reason in dict.fromkeys(zip(self.models, self.reasons, strict=True)))
+        reasons = (
+            f"{model}: {reason}"
+            for model, reason in dict.fromkeys(zip(self.models, self.reasons, strict=True))
+        )
         caption = "\n".join([*reasons, seen._table().caption])
         table = Table.labelled(({"source": name} for name in seen.sources), caption)
         table.add("model", "model", list(self.models)).add("rate", "rate", net.arrival_rates, ".6g")
-        table.add("service_rate", "service rate", net.service_rates, ".6g").add("loss", "loss", net._losses, ".3g")
-        return table.add("measured_age", "measured age", seen.age).add("model_age", "model's age", self.age)
+        table.add("service_rate", "service rate", net.service_rates, ".6g").add(
+            "loss", "loss", net._losses, ".3g"
+        )
+        return table.add("measured_age", "measured age", seen.age).add(
+            "model_age", "model's age", self.age
+        )
 
 
 def fit(log: Log, key: Any = 0, *, model: str = "auto") -> Fit:
@@ -82,10 +89,14 @@ def fit(log: Log, key: Any = 0, *, model: str = "auto") -> Fit:
     for name, updates, lost in zip(log.sources, log._by_source(), seen.lost.tolist(), strict=True):
         with checks.at(f"source {name!r}"):
             parts.append(_one_source(name, updates, lost, model))
-            run = simulate(Network(parts[-1][:1], parts[-1][1:2]), key, paths=_PATHS, updates=_UPDATES)
+            run = simulate(
+                Network(parts[-1][:1], parts[-1][1:2]), key, paths=_PATHS, updates=_UPDATES
+            )
         ages.append(run.age[1, 0])
     sources, links, models, reasons = zip(*parts, strict=True)
-    age = Estimate(np.array([a.mean for a in ages]), np.array([a.stderr for a in ages]), ages[0].dof)
+    age = Estimate(
+        np.array([a.mean for a in ages]), np.array([a.stderr for a in ages]), ages[0].dof
+    )
     gap, noise = np.abs(age.mean - seen.age.mean), np.hypot(age.stderr, seen.age.stderr)
     for index in np.flatnonzero((gap > 3 * noise) & (gap > 0.01 * seen.age.mean)):
         cautions.append(
@@ -98,13 +109,17 @@ def fit(log: Log, key: Any = 0, *, model: str = "auto") -> Fit:
     return Fit(Network(sources, links), models, reasons, age, seen)
 
 
-def _one_source(name: Name, updates: Updates, lost: int, model: str) -> tuple[Source, Link, str, str]:
+def _one_source(
+    name: Name, updates: Updates, lost: int, model: str
+) -> tuple[Source, Link, str, str]:
     order = np.lexsort((updates.received, updates.generated))  # an update's first reception leads
     first = np.append(True, np.diff(updates.generated[order]) > 0)
     made, came = updates.generated[order][first], updates.received[order][first]
     arrived = ~np.isnan(came)
     if arrived.sum() < 3:
-        raise ValueError("it has fewer than three deliveries. Record for longer, or delete its rows.")
+        raise ValueError(
+            "it has fewer than three deliveries. Record for longer, or delete its rows."
+        )
     adjacent = np.ones(len(made) - 1, bool)  # whether no update is missing between two rows
     if updates.skipped is not None:
         adjacent = np.add.reduceat(updates.skipped[order], np.flatnonzero(first))[1:] == 0
@@ -123,10 +138,14 @@ def _one_source(name: Name, updates: Updates, lost: int, model: str) -> tuple[So
     times = (came - made)[arrived]
     if model == "fcfs":
         if not pairs.any() or np.mean(delays < waits) > 0.01:
-            raise ValueError("its updates overtake each other, which no FCFS queue allows. Use model='delay'.")
+            raise ValueError(
+                "its updates overtake each other, which no FCFS queue allows. Use model='delay'."
+            )
         times = np.maximum(delays - waits, 0)
     if not times.any():
-        raise ValueError("all its delays are zero, so there is no link to model. Record finer time stamps.")
+        raise ValueError(
+            "all its delays are zero, so there is no link to model. Record finer time stamps."
+        )
     service, speed = _clock(times)
     place = name if name != MONITOR else f"{name} (source)"
     options: dict[str, Any] = {"discipline": "fcfs"} if model == "fcfs" else {"servers": math.inf}
@@ -137,7 +156,10 @@ def _one_source(name: Name, updates: Updates, lost: int, model: str) -> tuple[So
 def _choose(waits: Host, delays: Host) -> tuple[str, str]:
     """In a queue, a delay is the wait for the update before, plus a time that is independent of it."""
     if np.count_nonzero(waits) < 10:
-        return "delay", "updates were seldom under way together, so the log cannot tell a queue from it"
+        return (
+            "delay",
+            "updates were seldom under way together, so the log cannot tell a queue from it",
+        )
     if np.mean(delays < waits) > 0.001:
         return "delay", "updates overtook each other"
 

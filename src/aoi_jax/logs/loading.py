@@ -1,6 +1,8 @@
 """``load_log``: a log from a file, a pair of files, or a DataFrame."""
 
 import contextlib
+import functools
+import operator
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -70,18 +72,24 @@ def load_log(
     notes: list[str] = []
     if receiver is None:
         if id is not None:
-            raise ValueError("id joins a sender's file with a receiver's. Name both, or leave it out.")
+            raise ValueError(
+                "id joins a sender's file with a receiver's. Name both, or leave it out."
+            )
         with _at(path):
             table = open_table(path, encoding)
             times = {"generated": generated, "received": received, "delay": delay}
-            taken = [columns.named(table.header, n) for n in (source, sequence) if n not in (None, False)]
+            taken = [
+                columns.named(table.header, n) for n in (source, sequence) if n not in (None, False)
+            ]
             roles: dict[str, Any] = dict(columns.time_columns(table.header, times, taken))
             for role, given in (("source", source), ("sequence", sequence)):
                 roles[role] = columns.choose(table.header, role, given, list(roles.values()))
             read = _read(table, roles, decimal, notes)
             return _one_file(read, unit, offset, notes)
     if delay is not None or sequence not in (None, False):
-        raise ValueError("two files give the delays and losses themselves. Leave delay and sequence out.")
+        raise ValueError(
+            "two files give the delays and losses themselves. Leave delay and sequence out."
+        )
     both: list[_Read] = []
     for file, role, given in ((path, "generated", generated), (receiver, "received", received)):
         with _at(file):
@@ -89,25 +97,41 @@ def load_log(
             roles = {role: columns.choose(table.header, role, given, kinds=(role, "time"))}
             roles["id"] = columns.choose(table.header, "id", id)
             for name in (name for name, index in roles.items() if index is None):
-                raise ValueError(f"its columns are {', '.join(table.header)}. Name one with {name}='NAME'.")
+                raise ValueError(
+                    f"its columns are {', '.join(table.header)}. Name one with {name}='NAME'."
+                )
             if not both or "source" in both[0].readers:
-                roles["source"] = columns.choose(table.header, "source", source, list(roles.values()))
-            both.append(_read(table, roles, decimal, notes, both[0].readers.get("source") if both else None))
+                roles["source"] = columns.choose(
+                    table.header, "source", source, list(roles.values())
+                )
+            both.append(
+                _read(table, roles, decimal, notes, both[0].readers.get("source") if both else None)
+            )
     return _two_files(both[0], both[1], unit, offset, notes)
 
 
 def _at(path: Any) -> contextlib.AbstractContextManager[None]:
-    return checks.at(path) if isinstance(path, str) or hasattr(path, "__fspath__") else contextlib.nullcontext()
+    return (
+        checks.at(path)
+        if isinstance(path, str) or hasattr(path, "__fspath__")
+        else contextlib.nullcontext()
+    )
 
 
 def _read(
-    table: LogTable, roles: dict[str, Any], decimal: str | None, notes: list[str], labels: Labels | None = None
+    table: LogTable,
+    roles: dict[str, Any],
+    decimal: str | None,
+    notes: list[str],
+    labels: Labels | None = None,
 ) -> _Read:
     """Convert the columns of some roles, leaving out empty rows and repeats of the header."""
     picked = {role: index for role, index in roles.items() if index is not None}
     times = [role for role in picked if role in columns.TIMES]
     cells = (row[picked[role]] for row in table.sample for role in times if picked[role] < len(row))
-    mark = decimal or numerals.mark_of(numerals.split_unit(cell)[0] for cell in cells if not is_date(cell))
+    mark = decimal or numerals.mark_of(
+        numerals.split_unit(cell)[0] for cell in cells if not is_date(cell)
+    )
     readers: dict[str, Any] = {}
     for role, index in picked.items():
         heading = table.header[index]
@@ -115,18 +139,20 @@ def _read(
         if role == "source":
             readers[role] = labels or Labels(heading)
         else:
-            readers[role] = Times(heading, mark) if role in times else Counters(heading, role == "sequence")
+            readers[role] = (
+                Times(heading, mark) if role in times else Counters(heading, role == "sequence")
+            )
     parts: dict[str, list[Host]] = {role: [] for role in picked}
     skipped = 0
-    for first, part in table.parts(list(picked.values())):
-        rows: Any = range(first, first + len(part[0]))
-        if part[0].dtype == pl.String:
-            idle = (part[0].is_null() | part[0].is_in([table.header[picked[times[0]]], "", " "])).fill_null(True)
-            if idle.any():
-                repeats = (part[0] == table.header[picked[times[0]]]).fill_null(False)
-                empty = pl.DataFrame({str(i): blank(column) for i, column in enumerate(part)}).select(pl.all_horizontal(pl.all())).to_series()
-                keep = ~(repeats | empty)
-                part, rows, skipped = [column.filter(keep) for column in part], np.array(rows)[keep.to_numpy()], skipped + int((~keep).sum())
+    types = [
+        readers[role].parsed_as([row[i] for row in table.sample if i < len(row)])
+        for role, i in picked.items()
+    ]
+    for first, whole in table.parts(list(picked.values()), types):
+        part, rows = _filled(whole, first, table.header[picked[times[0]]])
+        skipped += len(whole[0]) - len(rows)
+        if not len(rows):
+            continue
         for role, column in zip(picked, part, strict=True):
             parts[role].append(readers[role].read(column, rows))
         if "source" in readers:
@@ -138,6 +164,16 @@ def _read(
     if not len(values[times[0]]):
         raise ValueError("there are no rows under the header.")
     return _Read(readers, values)
+
+
+def _filled(part: list[pl.Series], first: int, heading: str) -> tuple[list[pl.Series], Any]:
+    """The rows that hold something other than the header, and their numbers."""
+    rows, text = range(first, first + len(part[0])), part[0].dtype == pl.String
+    repeats = (part[0] == heading).fill_null(False) if text else pl.Series([False])
+    if not (part[0].null_count() or repeats.any() or (text and part[0].is_in(["", " "]).any())):
+        return part, rows
+    keep = ~functools.reduce(operator.and_, map(blank, part)) & ~repeats
+    return [column.filter(keep) for column in part], first + np.flatnonzero(keep.to_numpy())
 
 
 def _require_starts(times: dict[str, Host], readers: dict[str, Any], rows: Any) -> None:
@@ -161,11 +197,15 @@ def _scaled(read: _Read, unit: Any, notes: list[str]) -> tuple[dict[str, Fractio
     for role, scale in (scales or {}).items():
         if scale != 1:
             read.values[role] = read.values[role] * scale.numerator / scale.denominator
-    return {role: column.origin * (scales[role] if scales else 1) for role, column in times.items()}, bool(scales)
+    return {
+        role: column.origin * (scales[role] if scales else 1) for role, column in times.items()
+    }, bool(scales)
 
 
 def _check_zones(read: _Read, delays: Host, offset: Any, notes: list[str]) -> None:
-    local = [r.heading for role, r in read.readers.items() if role in columns.TIMES and r.zoned is False]
+    local = [
+        r.heading for role, r in read.readers.items() if role in columns.TIMES and r.zoned is False
+    ]
     if len(local) == 1 and "delay" not in read.readers:
         notes.append(f"{local[0]!r} names no zone, and is taken as UTC")
         if not offset and abs(np.nanmedian(delays)) > 840:
@@ -186,36 +226,65 @@ def _one_file(read: _Read, unit: Any, offset: Any, notes: list[str]) -> Log:
             values["generated"] = values["received"] - delays
     else:
         values["received"] = values["received"] + float(origins["received"] - origin)
-        _check_zones(read, values["received"][:10_000] - values["generated"][:10_000], offset, notes)
+        _check_zones(
+            read, values["received"][:10_000] - values["generated"][:10_000], offset, notes
+        )
     names = tuple(read.readers["source"].names) if "source" in values else (UNNAMED,)
     unknown = np.isnan(values["generated"])  # lost updates of a log that has only the reception
     if unknown.all():
         raise ValueError("no update was received, so there is no age.")
     lost = None
     if unknown.any():
-        lost = np.bincount(values["source"][unknown] if "source" in values else unknown[unknown] * 0, minlength=len(names))
+        lost = np.bincount(
+            values["source"][unknown] if "source" in values else unknown[unknown] * 0,
+            minlength=len(names),
+        )
         values = {role: column[~unknown] for role, column in values.items()}
     codes, skipped = values["source"].astype(np.int16) if "source" in values else None, None
     if "sequence" in values:
-        skipped = matching.skipped(values["generated"], values.pop("sequence"), codes, len(names), notes)
+        skipped = matching.skipped(
+            values["generated"], values.pop("sequence"), codes, len(names), notes
+        )
     log = object.__new__(Log)
-    log._assign(values["generated"], values["received"], origin, names, codes, timed, offset, tuple(notes), skipped, lost)
+    log._assign(
+        values["generated"],
+        values["received"],
+        origin,
+        names,
+        codes,
+        timed,
+        offset,
+        tuple(notes),
+        skipped,
+        lost,
+    )
     return log
 
 
 def _two_files(sent: _Read, seen: _Read, unit: Any, offset: Any, notes: list[str]) -> Log:
     times = {"generated": sent, "received": seen}
-    read = _Read({r: f.readers[r] for r, f in times.items()}, {r: f.values[r] for r, f in times.items()})
+    read = _Read(
+        {r: f.readers[r] for r, f in times.items()}, {r: f.values[r] for r, f in times.items()}
+    )
     origins, timed = _scaled(read, unit, notes)
     arrived = ~np.isnan(read.values["received"])
     made, shift = read.values["generated"], float(origins["received"] - origins["generated"])
     came = read.values["received"][arrived] + shift
     keys = ["id", "source"][: 1 + ("source" in seen.values)]
-    rows = matching.joined(made, [sent.values[k] for k in keys], came + parse_offset(offset, timed), [seen.values[k][arrived] for k in keys])
+    rows = matching.joined(
+        made,
+        [sent.values[k] for k in keys],
+        came + parse_offset(offset, timed),
+        [seen.values[k][arrived] for k in keys],
+    )
     if (rows < 0).all():
-        raise ValueError("no identifier of the receiver's file is in the sender's. Check id, and the files.")
+        raise ValueError(
+            "no identifier of the receiver's file is in the sender's. Check id, and the files."
+        )
     if (rows < 0).any():
-        notes.append(f"{(rows < 0).sum():,} receptions match no update that was sent, and are left out")
+        notes.append(
+            f"{(rows < 0).sum():,} receptions match no update that was sent, and are left out"
+        )
     came, rows = came[rows >= 0], rows[rows >= 0]
     _check_zones(read, came - made[rows], offset, notes)
     lost = np.setdiff1d(np.arange(len(made)), rows)
@@ -223,5 +292,14 @@ def _two_files(sent: _Read, seen: _Read, unit: Any, offset: Any, notes: list[str
     codes = sent.values["source"][rows].astype(np.int16) if "source" in sent.values else None
     names = (UNNAMED,) if codes is None else tuple(sent.readers["source"].names)[: codes.max() + 1]
     log = object.__new__(Log)
-    log._assign(made[rows], came, origins["generated"], names, codes, timed, offset, tuple(dict.fromkeys(notes)))
+    log._assign(
+        made[rows],
+        came,
+        origins["generated"],
+        names,
+        codes,
+        timed,
+        offset,
+        tuple(dict.fromkeys(notes)),
+    )
     return log

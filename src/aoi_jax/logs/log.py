@@ -64,18 +64,33 @@ class Log:
     _untimed: Host | None
 
     def __init__(
-        self, generated: Any, received: Any, source: Any = None, *, unit: str | None = None, offset: Any = 0
+        self,
+        generated: Any,
+        received: Any,
+        source: Any = None,
+        *,
+        unit: str | None = None,
+        offset: Any = 0,
     ) -> None:
-        (start, made, dated), (other, seen, also) = _times("generated", generated), _times("received", received)
+        (start, made, dated), (other, seen, also) = (
+            _times("generated", generated),
+            _times("received", received),
+        )
         if len(made) != len(seen):
-            raise ValueError(f"generated has {len(made)} times and received {len(seen)}. Give one of each a row.")
+            raise ValueError(
+                f"generated has {len(made)} times and received {len(seen)}. Give one of each a row."
+            )
         if dated != also and unit is None:
-            raise ValueError("only one of generated and received holds dates. Pass unit for the other.")
+            raise ValueError(
+                "only one of generated and received holds dates. Pass unit for the other."
+            )
         scale = Fraction(1) if unit is None else seconds(unit)
         one, two = (Fraction(1, 10**9) if is_date else scale for is_date in (dated, also))
         seen = seen * float(two) + float(other * two - start * one)
         names, codes = _sources(source, len(made))
-        self._assign(made * float(one), seen, start * one, names, codes, bool(dated or unit), offset)
+        self._assign(
+            made * float(one), seen, start * one, names, codes, bool(dated or unit), offset
+        )
 
     def _assign(
         self,
@@ -93,7 +108,9 @@ class Log:
         checks.count("the number of rows", len(generated), 1, MAX_ROWS)
         checks.count("the number of sources", len(names), 1, MAX_SOURCES)
         checks.require("generated", generated, np.isfinite, "a finite time")
-        received = np.where(received == np.inf, np.nan, received) if np.isinf(received).any() else received
+        received = (
+            np.where(received == np.inf, np.nan, received) if np.isinf(received).any() else received
+        )
         if shift := parse_offset(offset, timed):
             received = received + shift
         early = np.flatnonzero(received < generated)
@@ -133,7 +150,9 @@ class Log:
 def checked_log(log: Any) -> Log:
     """Refuse anything but a log."""
     if not isinstance(log, Log):
-        raise ValueError(f"log must be a Log, not {type(log).__name__}. Read it with load_log first.")
+        raise ValueError(
+            f"log must be a Log, not {type(log).__name__}. Read it with load_log first."
+        )
     return log
 
 
@@ -158,7 +177,9 @@ def parse_offset(offset: Any, timed: bool) -> float:
     if isinstance(offset, str):
         number, unit = numerals.split_unit(offset)
         if unit and not timed:
-            raise ValueError(f"offset is {offset!r}, but the log has no unit. Pass unit, or a plain number.")
+            raise ValueError(
+                f"offset is {offset!r}, but the log has no unit. Pass unit, or a plain number."
+            )
         with checks.at("offset"):
             offset = numerals.number(number, ".") * float(seconds(unit or "s"))
     value = checks.scalar("offset", offset)
@@ -173,9 +194,15 @@ def _times(name: str, values: Any) -> tuple[Fraction, Host, bool]:
         known = [v for v in array if v is not None and v == v]
         if known and all(isinstance(v, int | np.integer) for v in known):
             first = int(known[0])
-            return Fraction(first), np.array([np.nan if v is None or v != v else int(v) - first for v in array], float), False
+            return (
+                Fraction(first),
+                np.array([np.nan if v is None or v != v else int(v) - first for v in array], float),
+                False,
+            )
         if known and hasattr(known[0], "timestamp"):
-            raise ValueError(f"{name} holds date objects. Pass NumPy dates, or the DataFrame to load_log.")
+            raise ValueError(
+                f"{name} holds date objects. Pass NumPy dates, or the DataFrame to load_log."
+            )
     if array.ndim == 1 and array.size and array.dtype.kind in "iuM":
         dated = array.dtype.kind == "M"
         lost = np.isnat(array) if dated else np.zeros(len(array), bool)
@@ -183,7 +210,11 @@ def _times(name: str, values: Any) -> tuple[Fraction, Host, bool]:
         start = int(ticks[lost.argmin()]) if not lost.all() else 0
         start *= abs(start) > 2**40
         return Fraction(start), np.where(lost, np.nan, ticks - start), dated
-    return Fraction(0), np.array(checks.vector(name, array.astype(float) if array.dtype == object else values)), False
+    return (
+        Fraction(0),
+        np.array(checks.vector(name, array.astype(float) if array.dtype == object else values)),
+        False,
+    )
 
 
 def _sources(source: Any, rows: int) -> tuple[tuple[Name, ...], Host | None]:
@@ -191,8 +222,14 @@ def _sources(source: Any, rows: int) -> tuple[tuple[Name, ...], Host | None]:
         return (UNNAMED if source is None else checked_name("source", source),), None
     labels = np.asarray(source)
     if labels.shape != (rows,):
-        raise ValueError(f"source has {len(labels)} names for {rows} rows. Give one name, or one a row.")
-    _, first, codes = np.unique(labels.astype(str) if labels.dtype == object else labels, return_index=True, return_inverse=True)
+        raise ValueError(
+            f"source has {len(labels)} names for {rows} rows. Give one name, or one a row."
+        )
+    _, first, codes = np.unique(
+        labels.astype(str) if labels.dtype == object else labels,
+        return_index=True,
+        return_inverse=True,
+    )
     checks.count("the number of sources", len(first), 1, MAX_SOURCES)
     order = np.argsort(first)
     names = tuple(checked_name("source", name) for name in labels[first[order]].tolist())

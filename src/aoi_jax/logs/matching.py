@@ -7,7 +7,9 @@ from aoi_jax._jax.tracing import Host
 from aoi_jax.logs.log import groups
 
 
-def skipped(generated: Host, sequence: Host, codes: Host | None, sources: int, notes: list[str]) -> Host | None:
+def skipped(
+    generated: Host, sequence: Host, codes: Host | None, sources: int, notes: list[str]
+) -> Host | None:
     """For each row, how many sequence numbers of its source are missing just before it."""
     found, restarts = np.zeros(len(generated), np.int64), 0
     for rows in groups(codes, sources):
@@ -52,11 +54,21 @@ def joined(sent: Host, sent_keys: list[Host], received: Host, keys: list[Host]) 
     later one is far closer: then the clocks differ, and the negative delay will say so.
     """
     names = [f"key{index}" for index in range(len(keys))]
-    left = pl.DataFrame({"time": received, **dict(zip(names, keys, strict=True))}).with_row_index("own").sort("time")
-    right = pl.DataFrame({"time": sent, **dict(zip(names, sent_keys, strict=True))}).with_row_index("row").sort("time")
+    left = (
+        pl.DataFrame({"time": received, **dict(zip(names, keys, strict=True))})
+        .with_row_index("own")
+        .sort("time")
+    )
+    right = (
+        pl.DataFrame({"time": sent, **dict(zip(names, sent_keys, strict=True))})
+        .with_row_index("row")
+        .sort("time")
+    )
 
     def nearest(strategy: str) -> tuple[Host, Host]:
-        pairs = left.join_asof(right, on="time", by=names, strategy=strategy, check_sortedness=False)  # type: ignore[arg-type]
+        pairs = left.join_asof(
+            right, on="time", by=names, strategy=strategy, check_sortedness=False
+        )  # type: ignore[arg-type]
         rows = pairs.sort("own")["row"].cast(pl.Int64).fill_null(-1).to_numpy()
         return rows, np.where(rows < 0, np.inf, np.abs(received - sent[rows]))
 

@@ -65,14 +65,20 @@ class Measurement(Tabular):
 
     def _table(self) -> Table:
         unit = "seconds" if self.unit else "the log's own numbers"
-        caption = f"mean ± standard error, in {unit}" + "".join(f"\nassumed: {note}" for note in self.notes)
-        table = with_metrics(Table.labelled(({"source": name} for name in self.sources), caption), self)
+        caption = f"mean ± standard error, in {unit}" + "".join(
+            f"\nassumed: {note}" for note in self.notes
+        )
+        table = with_metrics(
+            Table.labelled(({"source": name} for name in self.sources), caption), self
+        )
         for name in ("fresh", "stale", "lost"):
             table.add(name, name, getattr(self, name), ",d")
         return table
 
 
-def measure(log: Log, *, thresholds: Any = None, quantiles: Any = None, variance: bool = True) -> Measurement:
+def measure(
+    log: Log, *, thresholds: Any = None, quantiles: Any = None, variance: bool = True
+) -> Measurement:
     """Integrate each source's age exactly, from its first fresh delivery to its last.
 
     One log is one correlated path, so the error bars come from batches of it, each many times as
@@ -95,12 +101,16 @@ def measure(log: Log, *, thresholds: Any = None, quantiles: Any = None, variance
     return found
 
 
-def measured(log: Log, thresholds: Any = None, quantiles: Any = None, variance: bool = False) -> tuple[Measurement, list[str]]:
+def measured(
+    log: Log, thresholds: Any = None, quantiles: Any = None, variance: bool = False
+) -> tuple[Measurement, list[str]]:
     """A measurement, and its warnings."""
     log, variance = checked_log(log), checks.flag("variance", variance)
     ages = np.asarray(checks.optional(checks.times, "thresholds", thresholds))
     levels = np.asarray(checks.optional(checks.levels, "quantiles", quantiles))
-    checks.count("the number of thresholds and quantiles", ages.size + levels.size, 0, MAX_THRESHOLDS)
+    checks.count(
+        "the number of thresholds and quantiles", ages.size + levels.size, 0, MAX_THRESHOLDS
+    )
     summaries: list[Summary | None] = []
     counts = []
     for teeth in map(Teeth.of, log._by_source()):
@@ -108,7 +118,9 @@ def measured(log: Log, thresholds: Any = None, quantiles: Any = None, variance: 
         counts.append((len(teeth.times), teeth.stale, teeth.duplicates, teeth.lost, teeth.window))
     known = [summary for summary in summaries if summary]
     if not known:
-        raise ValueError("no source has two fresh deliveries, so the log holds no age. Record for longer.")
+        raise ValueError(
+            "no source has two fresh deliveries, so the log holds no age. Record for longer."
+        )
     dof = max(min(s.batches for s in [s for s in known if not s.is_short] or known) - 1, 1)
 
     def column(part: int, name: str) -> Host:

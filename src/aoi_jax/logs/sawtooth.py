@@ -94,13 +94,18 @@ def summarise(teeth: Teeth, thresholds: Host, levels: Host, variance: bool) -> S
         sums.append(summed(areas * middles) + summed(widths * widths * widths) / 12)
     del middles, areas
     sums += [summed(np.clip(lows + widths - age, 0, widths)) for age in (*thresholds, *quantiles)]
-    wanted, fine = Wanted(variance, False, len(thresholds) + len(levels)), np.stack([*sums, peaks, time])
+    wanted, fine = (
+        Wanted(variance, False, len(thresholds) + len(levels)),
+        np.stack([*sums, peaks, time]),
+    )
 
     def pooled(table: Host) -> dict[str, metrics.Pooled]:
         flows = metrics.per_time(table[None, None, :-2], table[None, None, -1:])
         found = metrics.pool(flows, wanted)
         # The peaks end the teeth that the deliveries before them began.
-        found["peak_age"] = metrics.per_time((table[-2] + table[-1])[None, None], table[None, None, 1])
+        found["peak_age"] = metrics.per_time(
+            (table[-2] + table[-1])[None, None], table[None, None, 1]
+        )
         if variance:  # of this very log, without the allowance for the noise of its mean
             spread = flows.mean[:, :, wanted.square] - found["age"].mean ** 2
             found["age_variance"] = found["age_variance"]._replace(mean=spread)
@@ -109,16 +114,23 @@ def summarise(teeth: Teeth, thresholds: Host, levels: Host, variance: bool) -> S
     series = pooled(fine)
     spells = len(starts) / max(_correlation_time(series[name]) for name in metrics.DEFAULT)
     batches = min(int(np.clip(spells / _BATCH_SPELLS, _FEWEST_BATCHES, _MOST_BATCHES)), len(starts))
-    found = pooled(np.add.reduceat(fine, np.linspace(0, len(starts), batches, endpoint=False).astype(int), 1))
+    found = pooled(
+        np.add.reduceat(fine, np.linspace(0, len(starts), batches, endpoint=False).astype(int), 1)
+    )
     means = {name: np.asarray(p.mean) for name, p in found.items()}
     # No log resolves less than one delivery, nor a tail less than a burst, as long as a spell.
     burst = 1 / spells if spells < len(starts) / 2 else 2 / len(widths)
     floors = {name: np.abs(means[name]) / len(widths) for name in found} | {"violation": 2 * burst}
-    stderrs = {name: np.hypot(p.stderr if batches > 1 else np.inf + 0 * p.mean, floors[name]) for name, p in found.items()}
+    stderrs = {
+        name: np.hypot(p.stderr if batches > 1 else np.inf + 0 * p.mean, floors[name])
+        for name, p in found.items()
+    }
     unsure: list[float] = []
     if levels.size:  # the ages at the ends of the tail's own interval (Woodruff)
         noise = stderrs["violation"][len(thresholds) :]
-        ends = teeth.quantiles(np.concatenate([levels - 2 * noise, levels + 2 * noise])).reshape(2, -1)
+        ends = teeth.quantiles(np.concatenate([levels - 2 * noise, levels + 2 * noise])).reshape(
+            2, -1
+        )
         means["quantile"], stderrs["quantile"] = quantiles, (ends[1] - ends[0]) / 4
         unsure = levels[~(noise <= 0.25 * levels * (1 - levels))].tolist()
     for part in (means, stderrs):
@@ -151,7 +163,9 @@ def _correlation_time(series: metrics.Pooled) -> float:
         return 1.0
     covariances = np.fft.irfft(np.abs(np.fft.rfft(x, 2 * len(x))) ** 2)[: len(x) // 2 * 2]
     pairs = covariances.reshape(-1, 2).sum(1)
-    return max(1.0, float(2 * pairs[np.logical_and.accumulate(pairs > 0)].sum() / covariances[0] - 1))
+    return max(
+        1.0, float(2 * pairs[np.logical_and.accumulate(pairs > 0)].sum() / covariances[0] - 1)
+    )
 
 
 def _trends(series: metrics.Pooled) -> bool:
@@ -160,4 +174,6 @@ def _trends(series: metrics.Pooled) -> bool:
         return False
     parts = np.array([part.mean() for part in np.array_split(series.residuals, 12)])
     correlation = abs(np.corrcoef(parts, np.arange(12))[0, 1]) if parts.std() else 0
-    return bool(correlation * 10**0.5 > special.stdtrit(10, 1 - 5e-5) * (1 - correlation**2 + 1e-15) ** 0.5)
+    return bool(
+        correlation * 10**0.5 > special.stdtrit(10, 1 - 5e-5) * (1 - correlation**2 + 1e-15) ** 0.5
+    )

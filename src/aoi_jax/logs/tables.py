@@ -1,6 +1,6 @@
 """The table of a log, in parts that polars reads: from a file, or from a DataFrame."""
 
-import io
+import contextlib
 import itertools
 import re
 from collections.abc import Callable, Iterator
@@ -20,11 +20,14 @@ Part = tuple[int, list[pl.Series]]  # the number of its first row, and some of i
 
 
 class LogTable(NamedTuple):
-    """Headings, some first rows as text, and a way to read columns by their indices."""
+    """Headings, some first rows as text, and a way to read columns by their indices.
+
+    Each comes as the type that is asked for, in a part where all its cells are of it, or as text.
+    """
 
     header: list[str]
     sample: list[list[str]]
-    parts: Callable[[list[int]], Iterator[Part]]
+    parts: Callable[[list[int], list[Any]], Iterator[Part]]
 
 
 def is_date(cell: str) -> bool:
@@ -40,7 +43,9 @@ def open_table(source: Any, encoding: str | None) -> LogTable:
         data = source.read()
         return _from_bytes(data.encode() if isinstance(data, str) else data, encoding)
     if not (isinstance(source, str) or hasattr(source, "__fspath__")):
-        raise ValueError("a log must be a path, a DataFrame or a dict of columns. For arrays, use Log.")
+        raise ValueError(
+            "a log must be a path, a DataFrame or a dict of columns. For arrays, use Log."
+        )
     return _from_bytes(reading.read_bytes(source, MAX_BYTES), encoding)
 
 
@@ -52,43 +57,71 @@ def _from_frame(frame: Any) -> LogTable:
         if isinstance(values, pl.Series):
             return values
         if getattr(getattr(values, "dtype", None), "tz", None):
-            return pl.Series(values.dt.tz_convert(None).to_numpy("M8[ns]")).dt.replace_time_zone("UTC")
-        array = np.asarray(values, object if "Int" in str(getattr(values, "dtype", "Int")) else None)
+            return pl.Series(values.dt.tz_convert(None).to_numpy("M8[ns]")).dt.replace_time_zone(
+                "UTC"
+            )
+        array = np.asarray(
+            values, object if "Int" in str(getattr(values, "dtype", "Int")) else None
+        )
         if array.dtype.kind in "iufMm":
-            return pl.Series(array.astype(f"{array.dtype.kind}8[ns]") if array.dtype.kind in "Mm" else array, nan_to_null=True)
+            return pl.Series(
+                array.astype(f"{array.dtype.kind}8[ns]") if array.dtype.kind in "Mm" else array,
+                nan_to_null=True,
+            )
         return pl.Series([None if v is None else str(v) for v in array.tolist()], dtype=pl.String)
 
     if len({len(frame[name]) for name in names}) > 1:
         raise ValueError("the columns have unlike lengths. Give each one value a row.")
     heads = ([str(v) for v in itertools.islice(frame[name], 200)] for name in names)
     sample = [list(row) for row in zip(*heads, strict=True)]
-    return LogTable(list(map(str, names)), sample, lambda picked: iter([(1, [column(names[i]) for i in picked])]))
+    return LogTable(
+        list(map(str, names)),
+        sample,
+        lambda picked, _: iter([(1, [column(names[i]) for i in picked])]),
+    )
 
 
 def _from_bytes(data: bytes, encoding: str | None) -> LogTable:
-    plain = not encoding and data.isascii() and b"\0" not in data[:4096] and not data.endswith((b"\0", b"\x1a"))
+    plain = (
+        not encoding
+        and data.isascii()
+        and b"\0" not in data[:4096]
+        and not data.endswith((b"\0", b"\x1a"))
+    )
     if not plain or re.search(rb"\r(?!\n)", data[:_HEAD].rstrip(b"\r")):
         data = reading.decode(data, encoding).encode()
-    if len(data) > 2 * MAX_ROWS:
+    if len(data) * data.count(b"\n", 0, _HEAD) > MAX_ROWS * _HEAD / 2:
         checks.count("the number of rows", data.count(b"\n") - 1, -1, MAX_ROWS)
-    lines = data[:_HEAD].decode(errors="ignore").split("\n")[: -1 if len(data) > _HEAD else None][:300]
+    lines = (
+        data[:_HEAD].decode(errors="ignore").split("\n")[: -1 if len(data) > _HEAD else None][:300]
+    )
     delimiter, above, header, sample = _layout([line.rstrip("\r") for line in lines])
     start, extra = sum(len(line.encode()) + 1 for line in lines[: above + 1]), len(header)
     ragged = header[0] == "%time"  # a ROS message may end with an array of any length
     aligned = delimiter == " " and any(re.search(r"^ |  |\t", line) for line in lines[above:])
-    padded = any(re.search(rf'[{delimiter}] +"|" +[{delimiter}]|^ +"|" +\r?$', line) for line in lines[above:]) and delimiter != " "
+    padded = (
+        any(
+            re.search(rf'[{delimiter}] +"|" +[{delimiter}]|^ +"|" +\r?$', line)
+            for line in lines[above:]
+        )
+        and delimiter != " "
+    )
 
-    def parts(picked: list[int]) -> Iterator[Part]:
+    def parts(picked: list[int], types: list[Any]) -> Iterator[Part]:
         first, row = start, above + 2
         while first < len(data):
             stop = _part_end(data, first)
-            text = data[first:stop]
+            text: Any = memoryview(data)[first:stop]
             if aligned:
                 text = re.sub(rb"(?m)^[ \t]+|[ \t]+(?=\r?$)", b"", re.sub(rb"[ \t]+", b" ", text))
             if padded:
                 mark = re.escape(delimiter.encode())
-                text = re.sub(rb'(?m)(^|%s) +(?=")|(?<=") +(?=%s|\r?$)' % (mark, mark), rb"\1", text)
-            frame = _read(text, delimiter, extra, sorted({*picked, extra}), row)
+                text = re.sub(
+                    rb'(?m)(^|%s) +(?=")|(?<=") +(?=%s|\r?$)' % (mark, mark), rb"\1", text
+                )
+            frame = _read(
+                text, delimiter, dict(zip(picked, types, strict=True)) | {extra: pl.String}, row
+            )
             surplus = frame[str(extra)]
             if not ragged and surplus.null_count() < len(surplus):
                 for index in (surplus.str.strip_chars() != "").arg_true()[:1]:
@@ -102,16 +135,22 @@ def _from_bytes(data: bytes, encoding: str | None) -> LogTable:
     return LogTable(header, sample, parts)
 
 
-def _read(text: bytes, delimiter: str, width: int, picked: list[int], row: int) -> pl.DataFrame:
+def _read(text: Any, delimiter: str, types: dict[int, Any], row: int) -> pl.DataFrame:
     # A header of our own fixes the number of columns, whatever the first row holds.
-    header = delimiter.join(map(str, range(width + 1))).encode() + b"\n"
-    try:
-        return pl.read_csv(
-            io.BytesIO(header + text), separator=delimiter, columns=picked, infer_schema=False, truncate_ragged_lines=True
-        )
-    except pl.exceptions.PolarsError:
-        odd = next((i for i, line in enumerate(text.split(b"\n")) if line.count(b'"') % 2), 0)
-        raise ValueError(f"row {row + odd} or a later one cannot be read as CSV. Check its quotes.") from None
+    names = list(map(str, range(max(types) + 1)))
+    data = b"".join([delimiter.join(names).encode(), b"\n", text])
+    for tried in (types, {}):
+        schema = {name: tried.get(index, pl.String) for index, name in enumerate(names)}
+        lost = {name: "NA" for name, kind in schema.items() if kind != pl.String}
+        with contextlib.suppress(pl.exceptions.PolarsError):
+            options: Any = {
+                "separator": delimiter,
+                "null_values": lost or None,
+                "truncate_ragged_lines": True,
+            }
+            return pl.read_csv(data, schema=schema, columns=sorted(types), **options)
+    odd = next((i for i, line in enumerate(bytes(text).split(b"\n")) if line.count(b'"') % 2), 0)
+    raise ValueError(f"row {row + odd} or a later one cannot be read as CSV. Check its quotes.")
 
 
 def _part_end(data: bytes, first: int) -> int:
@@ -132,10 +171,19 @@ def _layout(lines: list[str]) -> tuple[str, int, list[str], list[list[str]]]:
     def is_time(cell: str) -> bool:
         return is_date(cell) or numerals.is_number(numerals.split_unit(cell)[0])
 
-    def attempt(delimiter: str) -> tuple[tuple[int, int], tuple[str, int, list[str], list[list[str]]]]:
+    def attempt(
+        delimiter: str,
+    ) -> tuple[tuple[int, int], tuple[str, int, list[str], list[list[str]]]]:
         texts = (" ".join(line.split()) if delimiter == " " else line for line in lines)
         rows = [next(sheet.split(text[:100_000], delimiter, strict=False), []) for text in texts]
-        rows = [["".join(a.split()[1:]) if a[:1] == "#" and " " in a else a.lstrip("#") for a in row[:1]] + row[1:] for row in rows]
+        rows = [
+            [
+                "".join(a.split()[1:]) if a[:1] == "#" and " " in a else a.lstrip("#")
+                for a in row[:1]
+            ]
+            + row[1:]
+            for row in rows
+        ]
         rows = [_joined(row) if delimiter == " " else row for row in rows]
         best: Any = ((0, 0), (delimiter, 0, [], []))
         for index, row in enumerate(rows[:100]):
@@ -144,8 +192,17 @@ def _layout(lines: list[str]) -> tuple[str, int, list[str], list[list[str]]]:
                 continue
             body = [cells for cells in rows[index + 1 :] if any(cells)]
             if body and any(map(is_time, body[0])):
-                fitting = sum(len(cells) >= len(words) - 1 and any(map(is_time, cells)) and not any(cells[len(row) :]) for cells in body[:20])
-                best = max(best, ((fitting + 1, len(words) * (delimiter != " ")), (delimiter, index, row, body)), key=lambda b: b[0])
+                fitting = sum(
+                    len(cells) >= len(words) - 1
+                    and any(map(is_time, cells))
+                    and not any(cells[len(row) :])
+                    for cells in body[:20]
+                )
+                best = max(
+                    best,
+                    ((fitting + 1, len(words) * (delimiter != " ")), (delimiter, index, row, body)),
+                    key=lambda b: b[0],
+                )
         return best  # type: ignore[no-any-return]
 
     score, found = max(map(attempt, sheet.DELIMITERS + " "), key=lambda b: (b[0][1] > 0, b[0]))

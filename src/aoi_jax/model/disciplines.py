@@ -106,7 +106,9 @@ def add_discipline(name: str, discipline: Discipline) -> None:
     if not isinstance(discipline, Discipline):
         raise ValueError(f"discipline must be a Discipline(...), not {discipline!r}.")
     if not (isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9_-]*", name)):
-        raise ValueError(f"{name!r} is no name for a discipline. Use lower-case letters and digits.")
+        raise ValueError(
+            f"{name!r} is no name for a discipline. Use lower-case letters and digits."
+        )
     if name == POLL or DISCIPLINES.get(_known(name), discipline) != discipline:
         raise ValueError(f"there is already a discipline {name!r}. Choose another name.")
     DISCIPLINES[name] = discipline

@@ -8,11 +8,10 @@ import jax
 import numpy as np
 
 from aoi_jax._jax.tracing import Array, is_traced, namespace
-from aoi_jax.model import checks
-from aoi_jax.model import disciplines
+from aoi_jax.model import checks, disciplines
+from aoi_jax.model.distributions import Distribution, Exponential, check_distribution
 from aoi_jax.model.network import Link, Network, Source
 from aoi_jax.model.system import LOSS_RANGE, System, is_loss
-from aoi_jax.model.distributions import Distribution, Exponential, check_distribution
 
 MAX_NODES = 1_000_000
 _EXPONENTIAL = Exponential()

@@ -128,7 +128,9 @@ class Network(System):
         sources, links = _parts("sources", sources, Source), _parts("links", links, Link)
         fresh = [not is_traced(source.rate) and source.rate == math.inf for source in sources]
         static = _Static(
-            tuple(with_rate(s, math.inf if f else 1.0) for s, f in zip(sources, fresh, strict=True)),
+            tuple(
+                with_rate(s, math.inf if f else 1.0) for s, f in zip(sources, fresh, strict=True)
+            ),
             tuple(with_rate(link, 1.0) for link in links),
             (),
         )
@@ -230,7 +232,9 @@ class Network(System):
 
     def with_rates(self, rates: Array) -> "Network":
         """The same network with other ``rates``, which are not checked here."""
-        return Network.tree_unflatten(self._static, (rates[: self._senders], rates[self._senders :]))
+        return Network.tree_unflatten(
+            self._static, (rates[: self._senders], rates[self._senders :])
+        )
 
     def tree_flatten(self) -> tuple[tuple[Array, Array], _Static]:
         """The pytree protocol."""
@@ -281,7 +285,10 @@ class Network(System):
         net = Network.tree_unflatten(self._static, leaves)
         expected = np.split(self._ticking, [self._senders])
         for rates, ticking in zip(leaves, expected, strict=True):
-            if not is_traced(rates) and not np.where(ticking, checks.is_positive(rates), rates == np.inf).all():
+            if (
+                not is_traced(rates)
+                and not np.where(ticking, checks.is_positive(rates), rates == np.inf).all()
+            ):
                 # The parts name the fault, or take on a change between finite and always fresh.
                 sources = map(dataclasses.replace, net.sources)
                 return Network(sources, map(dataclasses.replace, net.links), net.routes)

@@ -36,7 +36,9 @@ class Table:
     title: str = ""
 
     @classmethod
-    def labelled(cls, labels: Iterable[dict[str, Any]], caption: str = "", title: str = "") -> "Table":
+    def labelled(
+        cls, labels: Iterable[dict[str, Any]], caption: str = "", title: str = ""
+    ) -> "Table":
         """A table that starts with the cells that name each row."""
         rows = list(labels)
         columns = [Column(key, key, [row[key] for row in rows], "") for key in rows[0]]
@@ -71,7 +73,9 @@ class Table:
         above, below = (f"<p>{html.escape(t)}</p>" if t else "" for t in (self.title, self.caption))
         # The classes keep a notebook from reading a name between dollar signs as mathematics.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        return f"{opening}{above}<table>{row(self.headings, 'th')}{''.join(body)}</table>{below}</div>"
+        return (
+            f"{opening}{above}<table>{row(self.headings, 'th')}{''.join(body)}</table>{below}</div>"
+        )
 
     def data(self) -> dict[str, Any]:
         """The columns by their keys. An estimate's standard error has ``_stderr`` added."""

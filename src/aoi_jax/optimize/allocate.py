@@ -129,31 +129,51 @@ def allocate(
     if is_traced(system, budget, costs, threshold, bounds, arrival_bounds, weights, key):
         raise ValueError("allocate runs its own loop. Call it outside jit, vmap and grad.")
     metric, thresholds = checked_metric(metric, threshold, OBJECTIVES)
-    goal, senders = Goal(system, metric, thresholds, *_weighted(system, node, weights)), system._senders
+    goal, senders = (
+        Goal(system, metric, thresholds, *_weighted(system, node, weights)),
+        system._senders,
+    )
     vary = checks.choice("vary", vary, VARY)
     region = Region.of(system, budget, costs, bounds, arrival_bounds, vary)
     method = checks.choice("method", method, ("auto", "exact", "simulate"))
-    settings = Settings.of(DEFAULT_PATHS if paths is None else paths, updates, device=device, versions=metric == "version_age")
+    settings = Settings.of(
+        DEFAULT_PATHS if paths is None else paths,
+        updates,
+        device=device,
+        versions=metric == "version_age",
+    )
     exact = None if method == "simulate" else differentiator(*goal, quick=method == "auto")
     if method == "exact" and not exact:
         raise ValueError(f"this system has no exact {metric}. Use method='simulate'.")
-    objective = Exact(goal, exact) if exact else Simulated(goal, key, settings, region.low < region.high)
+    objective = (
+        Exact(goal, exact) if exact else Simulated(goal, key, settings, region.low < region.high)
+    )
     steps = checks.count("steps", objective.steps if steps is None else steps, 1, 1_000_000)
     if optimizer is None:
         optimizer = descent.default_optimizer(objective, steps)
     elif not isinstance(optimizer, optax.GradientTransformation):
-        raise ValueError(f"optimizer must be one from optax, as in optax.adam(0.1), not {optimizer!r}.")
+        raise ValueError(
+            f"optimizer must be one from optax, as in optax.adam(0.1), not {optimizer!r}."
+        )
 
     start = descent.starting_point(stand_in(system), senders, region, objective)
-    visited, values, directions = descent.descend(system, objective, region, optimizer, start, steps, progress)
+    visited, values, directions = descent.descend(
+        system, objective, region, optimizer, start, steps, progress
+    )
     # Averaging the last steps of a noisy search averages its noise away.
     tail = 1 if exact else max(1, len(visited) // 2)
     best = region.project(np.exp(np.log(visited[-tail:]).mean(0)))
     message = descent.verdict(system, visited[-tail:], directions[-tail:])
-    for way, edge, given in zip(("falls", "rises"), region[:2], arrival_bounds or (None, None), strict=True):
-        near = (np.abs(best / edge[: len(best)].clip(1e-300) - 1) < 0.05) & (region.low < region.high)
+    for way, edge, given in zip(
+        ("falls", "rises"), region[:2], arrival_bounds or (None, None), strict=True
+    ):
+        near = (np.abs(best / edge[: len(best)].clip(1e-300) - 1) < 0.05) & (
+            region.low < region.high
+        )
         if given is None and near[:senders].any():
-            message = f"the objective keeps improving as the arrival rate {way}. Set arrival_bounds."
+            message = (
+                f"the objective keeps improving as the arrival rate {way}. Set arrival_bounds."
+            )
     checks.warn([f"allocate did not converge: {message}"] * bool(message), depth=1)
     arrivals = np.where(system._ticking[:senders], visited[:, :senders], np.inf)
     return Allocation(
@@ -162,7 +182,9 @@ def allocate(
         after=objective.estimate(best, _AFTER),
         converged=not message,
         message=message,
-        history=History(arrivals[:, 0] if isinstance(system, Line) else arrivals, visited[:, senders:], values),
+        history=History(
+            arrivals[:, 0] if isinstance(system, Line) else arrivals, visited[:, senders:], values
+        ),
         method=objective.name,
         metric=metric,
     )
@@ -178,10 +200,14 @@ def _weighted(system: System, node: Any, weights: Any) -> tuple[Host, Host]:
     if weights is None:
         weights = system._wiring.reach[system.index(system._monitor(node), names[0])[0]] * 1.0
         weights = weights if weights.any() else 1.0
-    weights = np.asarray(checks.per_node("weights", checks.times("weights", weights), len(names), "source"))
+    weights = np.asarray(
+        checks.per_node("weights", checks.times("weights", weights), len(names), "source")
+    )
     if not weights.any():
         raise ValueError("weights are all zero. Give at least one source a positive weight.")
-    return np.array([system._entry(node, names[i]) for i in np.flatnonzero(weights)]), weights[weights > 0]
+    return np.array([system._entry(node, names[i]) for i in np.flatnonzero(weights)]), weights[
+        weights > 0
+    ]
 
 
 def summary(result: Allocation) -> str:

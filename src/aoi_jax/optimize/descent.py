@@ -33,7 +33,9 @@ def signed_steps() -> optax.GradientTransformation:
 
     def update(gradient: Any, state: Any, point: Any = None) -> tuple[jax.Array, _Signs]:
         agrees = jnp.sign(gradient) * state.last
-        sizes = jnp.clip(state.sizes * jnp.select([agrees > 0, agrees < 0], [1.2, 0.5], 1), 1e-12, 0.5)
+        sizes = jnp.clip(
+            state.sizes * jnp.select([agrees > 0, agrees < 0], [1.2, 0.5], 1), 1e-12, 0.5
+        )
         signs = jnp.where(agrees < 0, 0, jnp.sign(gradient))  # after an overshoot, it does not grow
         return -jnp.sign(gradient) * sizes, _Signs(sizes, signs)
 

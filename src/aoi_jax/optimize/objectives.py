@@ -78,7 +78,9 @@ class Exact:
 
     def estimate(self, rates: Host, index: int) -> Estimate:
         """The objective, as an estimate without error. It is infinite without a steady state."""
-        return Estimate(np.nan_to_num(np.float64(self.evaluate(rates)[0]), nan=np.inf), np.float64(0), 1)
+        return Estimate(
+            np.nan_to_num(np.float64(self.evaluate(rates)[0]), nan=np.inf), np.float64(0), 1
+        )
 
 
 class Simulated:
@@ -89,7 +91,9 @@ class Simulated:
     def __init__(self, goal: Goal, key: Any, settings: Settings, wanted: Host) -> None:
         self._goal, self._wanted, self._words = goal, wanted, np.asarray(checks.seed_words(key))
         self._problem = Problem.of(goal.system, settings)
-        self._target = objective(goal.system, self._problem, goal.metric, goal.entries, goal.weights)
+        self._target = objective(
+            goal.system, self._problem, goal.metric, goal.entries, goal.weights
+        )
         self._plans: dict[bytes, Plan] = {}
 
     def allows(self, rates: Host, current: Host | None = None) -> bool:
@@ -112,10 +116,16 @@ class Simulated:
         def attempt(problem: Problem) -> Answer:
             only_age = self._goal.metric == "age"
             choice = Choice.of(problem, only_age, self._target.entries, wanted=self._wanted)
-            return sealed(lambda given: choice.run(given, self._target), self._inputs(rates, index), refusal=SECOND_ORDER)
+            return sealed(
+                lambda given: choice.run(given, self._target),
+                self._inputs(rates, index),
+                refusal=SECOND_ORDER,
+            )
 
         problem = Problem(self._problem.engine, settings)
-        slopes, _, values, _ = problem.with_room(attempt, lambda found: found.values and found.values.status)[1]
+        slopes, _, values, _ = problem.with_room(
+            attempt, lambda found: found.values and found.values.status
+        )[1]
         assert values is not None
         self._report(rates).require(values.status[0])
         value = float(self._total(values.means))
@@ -125,7 +135,10 @@ class Simulated:
                 "Raise paths or updates, or lower the threshold."
             )
         # Across a jump there is no derivative, and the step leaves that rate alone.
-        mean, stderr = slopes.mean[:, 0], np.where(np.isnan(slopes.mean), np.inf, slopes.stderr)[:, 0]
+        mean, stderr = (
+            slopes.mean[:, 0],
+            np.where(np.isnan(slopes.mean), np.inf, slopes.stderr)[:, 0],
+        )
         return Measurement(value, np.nan_to_num(mean) / value, np.minimum(stderr / value, 1e6))
 
     def estimate(self, rates: Host, index: int) -> Estimate:
@@ -140,7 +153,9 @@ class Simulated:
         def attempt(problem: Problem) -> Outcome:
             return sealed(lambda given: problem.batch(given).run(), inputs, refusal=SECOND_ORDER)
 
-        problem, values = Problem(self._problem.engine, settings).with_room(attempt, lambda found: found.status)
+        problem, values = Problem(self._problem.engine, settings).with_room(
+            attempt, lambda found: found.status
+        )
         announce(self._report(rates), settings, values)
         # Several sources' errors are summed, which holds however they are correlated.
         dof = settings.groups(problem.engine, problem.wanted(inputs.numbers), paths) - 1
@@ -154,12 +169,18 @@ class Simulated:
         return Inputs(numbers_of(self._goal.at(rates), self._goal.thresholds), seed)
 
     def _report(self, rates: Host) -> Report:
-        return Report(self._goal.at(rates), self._problem.engine, self._inputs(rates, 0).numbers, self._plan(rates))
+        return Report(
+            self._goal.at(rates),
+            self._problem.engine,
+            self._inputs(rates, 0).numbers,
+            self._plan(rates),
+        )
 
     def _plan(self, rates: Host) -> Plan:
         if rates.tobytes() not in self._plans:
             numbers = self._inputs(rates, 0).numbers
             self._problem, self._plans[rates.tobytes()] = self._problem.with_room(
-                lambda problem: sealed(problem.plan, numbers, refusal=SECOND_ORDER), lambda plan: plan.status
+                lambda problem: sealed(problem.plan, numbers, refusal=SECOND_ORDER),
+                lambda plan: plan.status,
             )
         return self._plans[rates.tobytes()]

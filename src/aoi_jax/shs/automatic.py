@@ -36,7 +36,9 @@ def build(net: Network, entry: int) -> Model:
     """The model of a flat index of the network's metrics."""
     table, clock, factor = explore(net._static, entry, MAX_STATES)
     rates = namespace(net).where(net._ticking, net.rates, 1)
-    return Model.tree_unflatten(table, (checks.guarded(rates[clock] * factor, checks.is_positive(rates).all()),))
+    return Model.tree_unflatten(
+        table, (checks.guarded(rates[clock] * factor, checks.is_positive(rates).all()),)
+    )
 
 
 def obstacle(net: Network, part: Scope, most: int = MAX_STATES) -> str | None:
@@ -52,16 +54,30 @@ def obstacle(net: Network, part: Scope, most: int = MAX_STATES) -> str | None:
         if clock < net._senders or wiring.polls[clock - net._senders]:
             count *= phases
             continue
-        link, kinds = net._static.links[clock - net._senders], int(part.offered[clock - net._senders].sum())
+        link, kinds = (
+            net._static.links[clock - net._senders],
+            int(part.offered[clock - net._senders].sum()),
+        )
         room = DISCIPLINES[link.discipline].room
         if math.inf in (link.servers, room):
             return f"{net._hop(clock)} can hold any number of updates"
         waiting = room + 1 if kinds == 1 else float(kinds) ** min(room, 64)
         full = math.comb(int(link.servers) + kinds * phases - 1, int(link.servers))
-        count = min(count * (math.comb(int(link.servers) + kinds * phases, int(link.servers)) + full * (waiting - 1)), 1e300)
+        count = min(
+            count
+            * (
+                math.comb(int(link.servers) + kinds * phases, int(link.servers))
+                + full * (waiting - 1)
+            ),
+            1e300,
+        )
     polled = np.unique(wiring.head[part.links][wiring.polls[part.links]])
     count *= 2.0 ** min(max(len(polled) - 1, 0), 64)
-    return f"its SHS would have about {count:.2g} states, past the size limit of {most:,}" if count > most else None
+    return (
+        f"its SHS would have about {count:.2g} states, past the size limit of {most:,}"
+        if count > most
+        else None
+    )
 
 
 @functools.lru_cache(maxsize=256)
@@ -70,7 +86,9 @@ def explore(static: Any, entry: int, most: int) -> Built:
     net = Network.tree_unflatten(static, (None, None))
     part = scope(net, entry)
     if reason := obstacle(net, part, most):
-        raise ValueError(f"shs.occupancy has no model for {net._where(entry)}: {reason}. For it, use simulate(line).")
+        raise ValueError(
+            f"shs.occupancy has no model for {net._where(entry)}: {reason}. For it, use simulate(line)."
+        )
     rules = Rules(net, part)
     states, index = [rules.empty], {rules.empty: 0}
     links: dict[tuple[int, int, int, tuple[int, ...]], float] = {}
@@ -97,13 +115,23 @@ def explore(static: Any, entry: int, most: int) -> Built:
     link, variable = np.nonzero(origin != np.arange(origin.shape[1]))
     changes = Changes(*(a.astype(np.int32) for a in (link, variable, origin[link, variable])))
     factor = np.array(list(links.values()))
-    rates = tuple(_rate_name(net, *pair) for pair in zip(clock.tolist(), factor.tolist(), strict=True))
-    names = Names(tuple(_state_name(rules, state, n) for n, state in enumerate(states)), None, rates)
-    return Built(Table((np.array(growth) != ZERO).astype(np.int8), source, target, changes, names), clock, factor)
+    rates = tuple(
+        _rate_name(net, *pair) for pair in zip(clock.tolist(), factor.tolist(), strict=True)
+    )
+    names = Names(
+        tuple(_state_name(rules, state, n) for n, state in enumerate(states)), None, rates
+    )
+    return Built(
+        Table((np.array(growth) != ZERO).astype(np.int8), source, target, changes, names),
+        clock,
+        factor,
+    )
 
 
 def _rate_name(net: Network, clock: int, factor: float) -> str:
-    return net._hop(clock).replace(" -> ", ">").partition(" ")[2] + f" * {factor:.6g}" * (factor != 1)
+    return net._hop(clock).replace(" -> ", ">").partition(" ")[2] + f" * {factor:.6g}" * (
+        factor != 1
+    )
 
 
 def _state_name(rules: Rules, state: State, number: int) -> str:

@@ -46,8 +46,13 @@ def systems(equations: Equations, rates: Array, sizes: tuple[int, int]) -> tuple
     chain, terms, loops = equations.chain, equations.terms, equations.loops
     rates = namespace(rates, equations).append(rates, 0)
     leaving = add_at(sizes[0], chain.column, rates[chain.link])
-    diagonal = leaving[equations.cell // sizes[1]] + add_at(len(equations.cell), loops.row, rates[loops.link])
-    found: Any = ((leaving, *chain[:2], rates[chain.link]), (diagonal, *terms[:2], rates[terms.link]))
+    diagonal = leaving[equations.cell // sizes[1]] + add_at(
+        len(equations.cell), loops.row, rates[loops.link]
+    )
+    found: Any = (
+        (leaving, *chain[:2], rates[chain.link]),
+        (diagonal, *terms[:2], rates[terms.link]),
+    )
     return System(*found[0]), System(*found[1])
 
 
@@ -63,7 +68,9 @@ def solve(recipe: Recipe, equations: Equations, places: Any, given: jax.Array) -
     rates = present(given) * unit
     chain, system = systems(equations, rates, recipe.sizes)
     limits = [jnp.int32(limit) for limit in recipe.limits]
-    found = stationary.distribution(recipe.methods[0], recipe.shapes[0], chain, places[0], limits[0])
+    found = stationary.distribution(
+        recipe.methods[0], recipe.shapes[0], chain, places[0], limits[0]
+    )
     state = equations.cell // recipe.sizes[1]
     residual, iterations = stop_gradient(chain.residual(found.x, jnp.zeros(1))), found.iterations
     scale = stop_gradient(jnp.maximum(found.x, _LEAST))
@@ -74,7 +81,9 @@ def solve(recipe: Recipe, equations: Equations, places: Any, given: jax.Array) -
     for order in range(1, recipe.moments + 1):
         right = order * equations.growth * moments[-1]
         forward, backward = (functools.partial(solver, way, frozen) for way in (False, True))
-        x, (count, direct) = jax.lax.custom_linear_solve(system.apply, right, forward, backward, has_aux=True)
+        x, (count, direct) = jax.lax.custom_linear_solve(
+            system.apply, right, forward, backward, has_aux=True
+        )
         iterations += count
         residual = jnp.maximum(residual, stop_gradient(system.residual(x, right)))
         moments.append(x)
@@ -82,7 +91,9 @@ def solve(recipe: Recipe, equations: Equations, places: Any, given: jax.Array) -
     def sound() -> Array:
         """Without its absent links, the chain has one closed class, and no age grows for ever."""
         bounded = jnp.all(stop_gradient(moments[1]) < 1e-8 / _ABSENT * found.x.max())
-        return bounded & _all_lead_to(stop_gradient(found.x).argmax(), equations.chain, given > 0, len(found.x))
+        return bounded & _all_lead_to(
+            stop_gradient(found.x).argmax(), equations.chain, given > 0, len(found.x)
+        )
 
     valid = cond((given == 0).any(), sound, lambda: jnp.array(True))
     return _balanced(recipe, equations, found.x, moments[1:], unit, residual, valid)._replace(
@@ -97,7 +108,9 @@ def on_host(recipe: Recipe, equations: Equations, given: Host) -> Balanced:
 
     def dense(system: System) -> Host:
         size = len(system.diagonal)
-        return np.asarray(add_at(size * size, system.row * size + system.column, system.weight)).reshape(size, size)
+        return np.asarray(
+            add_at(size * size, system.row * size + system.column, system.weight)
+        ).reshape(size, size)
 
     def residual(system: System, weights: Host, x: Host, right: Any) -> float:
         inflow, outflow = weights @ x + right, np.asarray(system.diagonal) * x
@@ -118,14 +131,25 @@ def on_host(recipe: Recipe, equations: Equations, given: Host) -> Balanced:
 
 
 def _balanced(
-    recipe: Recipe, equations: Equations, pi: Array, moments: list[Any], unit: Any, residual: Any, valid: Any
+    recipe: Recipe,
+    equations: Equations,
+    pi: Array,
+    moments: list[Any],
+    unit: Any,
+    residual: Any,
+    valid: Any,
 ) -> Balanced:
     xp, cells = namespace(pi), recipe.sizes[0] * recipe.sizes[1]
-    tables = [add_at(cells, equations.cell, x).reshape(recipe.sizes) * unit**k for k, x in enumerate(moments, 1)]
+    tables = [
+        add_at(cells, equations.cell, x).reshape(recipe.sizes) * unit**k
+        for k, x in enumerate(moments, 1)
+    ]
     powers = xp.stack([table.sum(0) for table in tables])
     converged = (residual <= linear.ACCEPTED) & checks.is_time(powers).all() & valid
     pi, v, powers = (checks.guarded(a, converged) for a in (pi, tables[0], powers))
-    return Balanced(pi, v, powers, converged, residual, xp.asarray(1 + len(moments))[()], xp.asarray(True))
+    return Balanced(
+        pi, v, powers, converged, residual, xp.asarray(1 + len(moments))[()], xp.asarray(True)
+    )
 
 
 def _slack(equations: Equations, rates: Array, pi: Array) -> Array:
@@ -163,12 +187,16 @@ def _checked_solve(
         # The scaled matrix holds the chances of the chain run backward.
         scaled = system._replace(weight=system.weight * (scale[system.column] / scale[system.row]))
         if transposed:
-            return elimination.solve(scaled, place, shape, slack / scale, right * scale, True) / scale
+            return (
+                elimination.solve(scaled, place, shape, slack / scale, right * scale, True) / scale
+            )
         return scale * elimination.solve(scaled, place, shape, slack / scale, right / scale, False)
 
     system: System = frozen[0]
     if method == "ordered":
-        solved = Solved(linear.sweeper(system, shape, transposed)(right, right), jnp.int32(1), jnp.array(False))
+        solved = Solved(
+            linear.sweeper(system, shape, transposed)(right, right), jnp.int32(1), jnp.array(False)
+        )
     else:
         solved = linear.first_that_works(method, iterate, eliminate, *frozen, right)
     oriented = system.transposed if transposed else system

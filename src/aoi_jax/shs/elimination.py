@@ -19,7 +19,9 @@ from aoi_jax.shs.ordering import Shape
 _BLOCK = 64
 
 
-def solve(system: System, place: Array, shape: Shape, slack: Array, right: Array, transposed: bool) -> Array:
+def solve(
+    system: System, place: Array, shape: Shape, slack: Array, right: Array, transposed: bool
+) -> Array:
     """Solve M x = right, or its transpose. The system gives W, and ``place`` its band."""
     lower, upper, inverses = _factors(system, place, shape, slack)
     if transposed:
@@ -75,12 +77,20 @@ def _blocks(values: Array, place: Array, shape: Shape, padding: float) -> Array:
     return full.at[place].set(values).reshape(shape.blocks, shape.block)
 
 
-def _factors(system: System, place: Array, shape: Shape, slack: Array) -> tuple[Array, Array, Array]:
+def _factors(
+    system: System, place: Array, shape: Shape, slack: Array
+) -> tuple[Array, Array, Array]:
     """The blocks below and above the diagonal, and the inverse of what is left of each on it."""
     size, slack = shape.block, _blocks(slack, place, shape, 1)
-    (block, row), (other, column) = jnp.divmod(place[system.row], size), jnp.divmod(place[system.column], size)
+    (block, row), (other, column) = (
+        jnp.divmod(place[system.row], size),
+        jnp.divmod(place[system.column], size),
+    )
     if shape.blocks == 1:
-        weights, none = jnp.zeros((size, size)).at[row, column].add(system.weight), jnp.zeros((1, size, size))
+        weights, none = (
+            jnp.zeros((size, size)).at[row, column].add(system.weight),
+            jnp.zeros((1, size, size)),
+        )
         return none, none, invert(weights, slack[0])[None]
     bands = jnp.zeros((3, shape.blocks, size, size)).at[other - block + 1, block, row, column]
     lower, middle, upper = bands.add(system.weight)

@@ -125,7 +125,9 @@ def analyse(table: Table, absent: bytes = b"") -> Analysis | str:
 def _closed_class(table: Table, present: Host) -> Host | str:
     """The states that the chain never leaves, if they are one class."""
     source, target = table.source[present], table.target[present]
-    count, label = csgraph.connected_components(graph(source, target, len(table.growth)), connection="strong")
+    count, label = csgraph.connected_components(
+        graph(source, target, len(table.growth)), connection="strong"
+    )
     closed = np.setdiff1d(np.arange(count), label[source][label[source] != label[target]])
     if len(closed) == 1:
         return np.flatnonzero(label == closed[0])
@@ -143,7 +145,10 @@ def _part(table: Table, states: Host, links: Host) -> Table:
         return table
     kept = np.isin(table.changes.link, links)
     link, variable, origin = (field[kept] for field in table.changes)
-    source, target = (np.searchsorted(states, ends[links]).astype(np.int32) for ends in (table.source, table.target))
+    source, target = (
+        np.searchsorted(states, ends[links]).astype(np.int32)
+        for ends in (table.source, table.target)
+    )
     return dataclasses.replace(
         table,
         growth=table.growth[states],

@@ -10,10 +10,10 @@ import numpy as np
 from aoi_jax._jax.float64 import sealed
 from aoi_jax._jax.tracing import Array, is_traced
 from aoi_jax.model import checks
+from aoi_jax.shs.balance import systems
 from aoi_jax.shs.equations import Equations, all_equations
 from aoi_jax.shs.linear import System
 from aoi_jax.shs.model import Model, checked
-from aoi_jax.shs.balance import systems
 
 _DENSE = 400  # unknowns; up to here a matrix exponential, whose cost ignores the time
 _MAX_JUMPS = 1e9  # the fastest rate times the last time; rounding grows with it

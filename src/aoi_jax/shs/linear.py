@@ -78,7 +78,10 @@ def relative(error: Array, size: Array) -> Array:
 
 
 def iterate(
-    step: Callable[[Array], tuple[Array, Array]], boost: Callable[[Array], tuple[Array, Array]], x: Array, limit: Array
+    step: Callable[[Array], tuple[Array, Array]],
+    boost: Callable[[Array], tuple[Array, Array]],
+    x: Array,
+    limit: Array,
 ) -> Solved:
     """Repeat ``x, error = step(x)`` until the error is within the tolerance.
 
@@ -90,7 +93,9 @@ def iterate(
         def leap() -> _Progress:
             x, moved = boost(state.x)
             count = state.count + _LEAP
-            return _Progress(x, jnp.array(jnp.inf), moved * TOLERANCE / _CONFIRMED, count, count + 4)
+            return _Progress(
+                x, jnp.array(jnp.inf), moved * TOLERANCE / _CONFIRMED, count, count + 4
+            )
 
         def plain() -> _Progress:
             x, error = step(state.x)
@@ -120,7 +125,9 @@ def leap(sweep: Sweep, right: Array, x: Array, size: Array) -> Array:
 
     # Rounding leaves a singular system slightly inconsistent, which is not worth chasing.
     floor = 2e-17 * len(x) ** 0.5 / unit
-    change = jax.scipy.sparse.linalg.bicgstab(apply, miss / unit, tol=1e-11, atol=floor, maxiter=_LEAP)[0]
+    change = jax.scipy.sparse.linalg.bicgstab(
+        apply, miss / unit, tol=1e-11, atol=floor, maxiter=_LEAP
+    )[0]
     return jnp.where(jnp.isfinite(change).all(), change * size * unit, 0)
 
 
@@ -131,7 +138,9 @@ def sweeper(system: System, shape: Shape, transposed: bool = False) -> Sweep:
     the next sweep only those that lead back.
     """
     oriented, split = system.transposed if transposed else system, shape.steps * shape.width
-    rows, columns, weights = (field[:split].reshape(shape.steps, shape.width) for field in oriented[1:])
+    rows, columns, weights = (
+        field[:split].reshape(shape.steps, shape.width) for field in oriented[1:]
+    )
     ahead = (rows, columns, weights / system.diagonal[rows])
     behind = System(system.diagonal, *(field[split:] for field in oriented[1:]))
 
@@ -182,5 +191,9 @@ def first_that_works(
         tried = iterative(*args)
         return cond(jnp.isfinite(tried.x).all(), lambda: tried, lambda: eliminate(*args))
 
-    methods: dict[str, Callable[..., Solved]] = {"iterate": iterative, "direct": eliminate, "either": either}
+    methods: dict[str, Callable[..., Solved]] = {
+        "iterate": iterative,
+        "direct": eliminate,
+        "either": either,
+    }
     return methods[method](*args)

@@ -27,8 +27,17 @@ def load(path: FilePath, rates: Mapping[str, Any] | None = None) -> Model:
     >>> load("examples/tandem.toml")
     <Model: 4 states, 3 variables, 8 links>
     """
+    return from_content(path, None, rates)
+
+
+def from_content(
+    path: FilePath, content: dict[str, Any] | None, rates: Mapping[str, Any] | None
+) -> Model:
+    """``load``, for a file whose ``content`` may have been read already."""
     with at(path):
-        content = reading.read_toml(path, _KEYS)
+        content = reading.table(
+            reading.read_toml(path, None) if content is None else content, _KEYS
+        )
         variables = _list("variables", required(content, "variables"))
         if not all(isinstance(name, str) for name in variables):
             raise ValueError('variables must be names in quotes, as in ["x0", "x1"].')

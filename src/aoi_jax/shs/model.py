@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, is_traced, namespace
+from aoi_jax._jax.tracing import Array, is_traced
 from aoi_jax.model import checks, text
 from aoi_jax.shs.table import ZERO, Changes, Names, Table, require_size
 

@@ -46,18 +46,30 @@ class Rules:
         self.queues = [link for link in links if not wiring.polls[link]]
         self.free = [s for s in part.sensors.tolist() if not wiring.fresh[s]]
         self.free += [senders + link for link in links if wiring.polls[link]]
-        self.phases = [shape._phases or 1 if isinstance(shape, Standard) else 1 for shape in net._clocks]
+        self.phases = [
+            shape._phases or 1 if isinstance(shape, Standard) else 1 for shape in net._clocks
+        ]
         self.servers = [link.servers for link in net._static.links]
         self.kinds = {link: DISCIPLINES[net._static.links[link].discipline] for link in self.queues}
-        self.tail, self.head, self.loss = wiring.tail.tolist(), wiring.head.tolist(), net._losses.tolist()
+        self.tail, self.head, self.loss = (
+            wiring.tail.tolist(),
+            wiring.head.tolist(),
+            net._losses.tolist(),
+        )
 
         # A place compares what it gets with what it has, unless one way keeps all in order.
         useful = part.offered & part.needed[wiring.head] & ~wiring.always_fresh[wiring.head]
         ways = np.zeros(part.needed.shape)
         ways[wiring.home, wiring.column] = 1
-        np.add.at(ways, wiring.head, useful * np.where(wiring.polls, 2, np.minimum(self.servers, 2))[:, None])
+        np.add.at(
+            ways,
+            wiring.head,
+            useful * np.where(wiring.polls, 2, np.minimum(self.servers, 2))[:, None],
+        )
         self.compares = (ways > 1) & part.needed & ~wiring.always_fresh
-        pools = [link for link in self.queues if self.servers[link] > 1 and not self.kinds[link].waits]
+        pools = [
+            link for link in self.queues if self.servers[link] > 1 and not self.kinds[link].waits
+        ]
         self.mixed = any(part.offered[link].sum() > 1 for link in pools)  # ranks span the sources
         self.ranked = self.compares.copy()  # whether the rank of an update there can yet matter
         np.logical_or.at(self.ranked, wiring.tail[pools], part.offered[pools])
@@ -67,14 +79,19 @@ class Rules:
         remembers = self.compares.copy()
         np.logical_or.at(remembers, wiring.tail, part.offered & wiring.polls[:, None])
         remembers[part.place, part.column] = False
-        pairs = [(part.place, part.column), *map(tuple, np.argwhere(remembers & ~wiring.always_fresh).tolist())]
+        pairs = [
+            (part.place, part.column),
+            *map(tuple, np.argwhere(remembers & ~wiring.always_fresh).tolist()),
+        ]
         self.slot = {pair: index for index, pair in enumerate(pairs)}
 
     @property
     def empty(self) -> State:
         """No update anywhere, and all ages equal."""
         places = tuple(Item(column, 0) for _, column in self.slot)
-        return self.canonical(State((0,) * len(self.free), places, (((), ()),) * len(self.queues)))[0]
+        return self.canonical(State((0,) * len(self.free), places, (((), ()),) * len(self.queues)))[
+            0
+        ]
 
     def ages(self, state: State) -> tuple[int, ...]:
         """The variable that each one of a state takes its age from, or ``ZERO`` for an empty place."""
@@ -93,12 +110,18 @@ class Rules:
         variable, links = next(count), []
         for link, groups in zip(self.queues, state.links, strict=True):
             marked = []
-            for items, size in zip(groups, (self.servers[link], self.kinds[link].room), strict=True):
+            for items, size in zip(
+                groups, (self.servers[link], self.kinds[link].room), strict=True
+            ):
                 counts = self.useful[link][own]
-                marked.append(tuple(
-                    i._replace(age=variable + k) if counts and i.column == own and self._live(link, i) else i
-                    for k, i in enumerate(items)
-                ))
+                marked.append(
+                    tuple(
+                        i._replace(age=variable + k)
+                        if counts and i.column == own and self._live(link, i)
+                        else i
+                        for k, i in enumerate(items)
+                    )
+                )
                 variable += int(size) * counts
             links.append((marked[0], marked[1]))
         return State(state.phases, places, tuple(links))
@@ -108,17 +131,28 @@ class Rules:
 
         def kept(link: int, item: Item) -> Item:
             head = (self.head[link], item.column)
-            if not self.mixed and self.compares[head] and item.rank <= state.places[self.slot[head]].rank:
+            if (
+                not self.mixed
+                and self.compares[head]
+                and item.rank <= state.places[self.slot[head]].rank
+            ):
                 return Item(item.column, _STALE, item.phase)
             matters = self.ranked[head] or link in self.pools
             return item if matters else item._replace(rank=_STALE)
 
-        places = [i if self.ranked[at] else i._replace(rank=_STALE) for at, i in zip(self.slot, state.places, strict=True)]
+        places = [
+            i if self.ranked[at] else i._replace(rank=_STALE)
+            for at, i in zip(self.slot, state.places, strict=True)
+        ]
         links = [
             [[kept(link, item) for item in items] for items in groups]
             for link, groups in zip(self.queues, state.links, strict=True)
         ]
-        ranks = {(i.column * (not self.mixed), i.rank) for group in (places, *(g for pair in links for g in pair)) for i in group}
+        ranks = {
+            (i.column * (not self.mixed), i.rank)
+            for group in (places, *(g for pair in links for g in pair))
+            for i in group
+        }
         order: dict[tuple[int, int], int] = {}
         counts: dict[int, int] = {}
         for group, rank in sorted(ranks):
@@ -131,8 +165,12 @@ class Rules:
         def bare(items: tuple[Item, ...]) -> tuple[Item, ...]:
             return tuple(Item(*item[:3]) for item in items)
 
-        whole = State(state.phases, dense(places), tuple((dense(sorted(s)), dense(w)) for s, w in links))
-        plain = State(state.phases, bare(whole.places), tuple((bare(s), bare(w)) for s, w in whole.links))
+        whole = State(
+            state.phases, dense(places), tuple((dense(sorted(s)), dense(w)) for s, w in links)
+        )
+        plain = State(
+            state.phases, bare(whole.places), tuple((bare(s), bare(w)) for s, w in whole.links)
+        )
         return plain, self.ages(whole)
 
     def events(self, state: State) -> Iterator[tuple[int, float, State]]:
@@ -151,8 +189,12 @@ class Rules:
                     held = ((*rest, item._replace(phase=item.phase + 1)), waiting)
                     outcomes = [(1.0, state._replace(links=_with(state.links, index, held)))]
                 else:
-                    after = state._replace(links=_with(state.links, index, (rest + waiting[:1], waiting[1:])))
-                    outcomes = self._lossy(link, after, self._deliver(after, self.head[link], item._replace(phase=0)))
+                    after = state._replace(
+                        links=_with(state.links, index, (rest + waiting[:1], waiting[1:]))
+                    )
+                    outcomes = self._lossy(
+                        link, after, self._deliver(after, self.head[link], item._replace(phase=0))
+                    )
                 for chance, outcome in outcomes:
                     yield senders + link, chance * phases, outcome
 
@@ -162,17 +204,25 @@ class Rules:
     def _tick(self, clock: int, state: State) -> Outcomes:
         wiring, link = self.net._wiring, clock - self.net._senders
         if link < 0:
-            return self._deliver(state, int(wiring.home[clock]), Item(int(wiring.column[clock]), _NEWEST))
+            return self._deliver(
+                state, int(wiring.home[clock]), Item(int(wiring.column[clock]), _NEWEST)
+            )
         outcomes = [(1.0, state)]
         for column in np.flatnonzero(self.part.offered[link]).tolist():
             slot = self.slot.get((self.tail[link], column))
             item = Item(column, _NEWEST) if slot is None else state.places[slot]
-            outcomes = [(p * q, after) for p, s in outcomes for q, after in self._deliver(s, self.head[link], item)]
+            outcomes = [
+                (p * q, after)
+                for p, s in outcomes
+                for q, after in self._deliver(s, self.head[link], item)
+            ]
         return self._lossy(link, state, outcomes)
 
     def _lossy(self, link: int, erased: State, outcomes: Outcomes) -> Outcomes:
         loss = self.loss[link]
-        return [(chance * (1 - loss), state) for chance, state in outcomes] + [(loss, erased)] * (loss > 0)
+        return [(chance * (1 - loss), state) for chance, state in outcomes] + [(loss, erased)] * (
+            loss > 0
+        )
 
     def _deliver(self, state: State, place: int, item: Item) -> Outcomes:
         """An update reaches a place, which passes it on if it is fresher."""
@@ -182,14 +232,21 @@ class Rules:
             return [(1.0, state)]
         if at in self.slot:
             state = state._replace(places=_with(state.places, self.slot[at], item))
-        ways = [i for i, link in enumerate(self.queues) if self.tail[link] == place and self.part.offered[link, item.column]]
+        ways = [
+            i
+            for i, link in enumerate(self.queues)
+            if self.tail[link] == place and self.part.offered[link, item.column]
+        ]
         shares = [float(wiring.share[self.queues[index]]) for index in ways]
         if min(shares, default=1) == 1:
             for index in ways:
                 state = self._offer(state, index, item)
             return [(1.0, state)]
         rest = 1 - math.fsum(shares)
-        routed = [(share, self._offer(state, index, item)) for share, index in zip(shares, ways, strict=True)]
+        routed = [
+            (share, self._offer(state, index, item))
+            for share, index in zip(shares, ways, strict=True)
+        ]
         return routed + [(rest, state)] * (rest > 1e-12)
 
     def _offer(self, state: State, index: int, item: Item) -> State:

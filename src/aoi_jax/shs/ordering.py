@@ -40,7 +40,11 @@ class Shape(NamedTuple):
     @property
     def cost(self) -> float:
         """The multiplications that elimination takes, roughly."""
-        return self.blocks * self.block**3 * (1.0 if self.blocks == 1 else 3.0) if self.block else np.inf
+        return (
+            self.blocks * self.block**3 * (1.0 if self.blocks == 1 else 3.0)
+            if self.block
+            else np.inf
+        )
 
 
 def arrange(terms: Terms, size: int) -> tuple[Terms, Host, Shape]:
@@ -59,7 +63,9 @@ def arrange(terms: Terms, size: int) -> tuple[Terms, Host, Shape]:
     shifts = np.cumsum(padded - counts) - (padded - counts)
     index[np.arange(len(forward)) + np.repeat(shifts, counts)] = forward
     order = np.append(index, np.flatnonzero(~ahead).astype(np.int32))
-    arranged = Terms(*(np.append(a, np.int32(pad))[order] for a, pad in zip(terms, (0, 0, -1), strict=True)))
+    arranged = Terms(
+        *(np.append(a, np.int32(pad))[order] for a, pad in zip(terms, (0, 0, -1), strict=True))
+    )
     place, block, blocks = _band(links, terms)
     return arranged, place, Shape(len(index) // width, width, bool(ahead.all()), block, blocks)
 

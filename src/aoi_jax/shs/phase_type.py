@@ -42,10 +42,16 @@ def evaluate(law: Law, growth: Host, points: Array, *, quantiles: bool) -> jax.A
     checks.count("the number of unknowns, where some ages do not grow,", size, 1, MAX_FROZEN)
     xp, system, padded = namespace(law), law.system, max(16, 1 << (size - 1).bit_length())
     # Padding lets many models share one compilation.
-    weights = add_at(padded**2, system.row * padded + system.column, system.weight).reshape(padded, -1)
+    weights = add_at(padded**2, system.row * padded + system.column, system.weight).reshape(
+        padded, -1
+    )
     extra = (0, padded - size)
     matrix = weights - xp.diag(xp.pad(system.diagonal, extra))
-    vectors = (np.pad(growth, extra, constant_values=1), xp.pad(law.start, extra), xp.pad(law.readout, ((0, 0), extra)))
+    vectors = (
+        np.pad(growth, extra, constant_values=1),
+        xp.pad(law.start, extra),
+        xp.pad(law.readout, ((0, 0), extra)),
+    )
     found = _by_squaring(matrix, *vectors, law.means, points, quantiles, frozen)
     return found
 
@@ -62,11 +68,15 @@ def invert(tail: Tail, levels: jax.Array, guess: jax.Array) -> jax.Array:
 
         return loop(0, 56, halve, start)
 
-    start = jnp.broadcast_to(stop_gradient(jnp.log(guess)), jnp.broadcast_shapes(guess.shape, levels.shape))
+    start = jnp.broadcast_to(
+        stop_gradient(jnp.log(guess)), jnp.broadcast_shapes(guess.shape, levels.shape)
+    )
     root = jax.lax.custom_root(miss, start, bisect, lambda slope, y: y / slope(jnp.ones_like(y)))
     # Where an atom at zero holds the level, the search runs off the bottom.
     found = jnp.where(root < start - 63, 0, jnp.exp(root))
-    return found * checks.where_valid(checks.is_level(levels) & jnp.isfinite(stop_gradient(miss(root))))
+    return found * checks.where_valid(
+        checks.is_level(levels) & jnp.isfinite(stop_gradient(miss(root)))
+    )
 
 
 def _answer(tail: Tail, means: jax.Array, points: jax.Array, quantiles: bool) -> jax.Array:
@@ -78,11 +88,20 @@ def _answer(tail: Tail, means: jax.Array, points: jax.Array, quantiles: bool) ->
 
 @functools.partial(jax.jit, static_argnums=(6, 7))
 def _by_squaring(
-    matrix: Any, growth: Any, start: Any, readout: Any, means: Any, points: Any, quantiles: bool, frozen: bool
+    matrix: Any,
+    growth: Any,
+    start: Any,
+    readout: Any,
+    means: Any,
+    points: Any,
+    quantiles: bool,
+    frozen: bool,
 ) -> jax.Array:
     grows, identity = growth > 0, jnp.eye(len(growth))
     if frozen:  # an age that does not grow takes no time: it is a mixture of those that do
-        lift = jnp.linalg.solve(jnp.where(grows[:, None], identity, -matrix), identity * grows[None])
+        lift = jnp.linalg.solve(
+            jnp.where(grows[:, None], identity, -matrix), identity * grows[None]
+        )
         matrix, readout = matrix @ lift * grows[:, None], readout @ lift
     matrix = matrix / jnp.where(grows, growth, 1)[:, None]
     speed = stop_gradient(-jnp.diagonal(matrix).min())
@@ -107,7 +126,9 @@ def _by_squaring(
 
         def double(vectors: jax.Array, item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
             odd = jnp.floor(whole / item[1]) % 2 == 1
-            return cond(odd.any(), lambda: jnp.where(odd, vectors @ item[0], vectors), lambda: vectors), None
+            return cond(
+                odd.any(), lambda: jnp.where(odd, vectors @ item[0], vectors), lambda: vectors
+            ), None
 
         vectors = series(jnp.repeat(readout, ages.shape[1], axis=0), jumps - whole)
         vectors = jax.lax.scan(double, vectors, (powers, 2.0 ** np.arange(_DOUBLINGS)))[0]
@@ -135,7 +156,9 @@ def _by_jumps(law: Law, growth: Any, points: Any, quantiles: bool) -> jax.Array:
         return cond(pending(u, done), lambda: jax.lax.scan(jump, u, length=_ROUND), lambda: skipped)
 
     counts = np.arange(_ROUND**2.0)
-    last, seen = jax.lax.scan(jax.checkpoint(round_of_jumps), jnp.asarray(law.start), counts[::_ROUND])
+    last, seen = jax.lax.scan(
+        jax.checkpoint(round_of_jumps), jnp.asarray(law.start), counts[::_ROUND]
+    )
     seen = seen.reshape(len(counts), -1).T
     factorials = jax.scipy.special.gammaln(counts + 1)
 
@@ -145,6 +168,10 @@ def _by_jumps(law: Law, growth: Any, points: Any, quantiles: bool) -> jax.Array:
             return jnp.exp(counts * jnp.log(mean) - mean - factorials) @ seen[item[0]]
 
         outputs = jnp.repeat(jnp.arange(len(ages)), ages.shape[1])
-        return jnp.asarray(jax.lax.map(jax.checkpoint(one), (outputs, ages.ravel()))).reshape(ages.shape)
+        return jnp.asarray(jax.lax.map(jax.checkpoint(one), (outputs, ages.ravel()))).reshape(
+            ages.shape
+        )
 
-    return _answer(tail, jnp.asarray(law.means), points, quantiles) * checks.where_valid(~pending(last, len(counts)))
+    return _answer(tail, jnp.asarray(law.means), points, quantiles) * checks.where_valid(
+        ~pending(last, len(counts))
+    )

@@ -37,5 +37,7 @@ def scope(net: Network, entry: int) -> Scope:
         wider = needed.copy()
         np.logical_or.at(wider, wiring.tail, offered)
         if np.array_equal(wider, needed):
-            return Scope(place, column, needed, offered, np.flatnonzero(needed[wiring.home, wiring.column]))
+            return Scope(
+                place, column, needed, offered, np.flatnonzero(needed[wiring.home, wiring.column])
+            )
         needed = wider

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +115,9 @@ def solve(
         with np.errstate(all="ignore"):
             found = balance.on_host(recipe, equations, np.asarray(rates))
     else:
-        found = differentiable(functools.partial(balance.solve, recipe, equations, analysis.places), rates)
+        found = differentiable(
+            functools.partial(balance.solve, recipe, equations, analysis.places), rates
+        )
     if not is_traced(found) and not found.converged:
         raise ValueError(_failure(analysis, recipe, limit))
     return _solution(found, recipe, kept, states)
@@ -123,12 +125,16 @@ def solve(
 
 def prepare(model: Model) -> Prepared:
     """Analyse a checked model. A fault raises, unless the rates are traced."""
-    absent = b"" if is_traced(model) or model.rates.all() else np.asarray(model.rates == 0).tobytes()
+    absent = (
+        b"" if is_traced(model) or model.rates.all() else np.asarray(model.rates == 0).tobytes()
+    )
     analysis = analyse(model._table, absent)
     if not isinstance(analysis, str):
         whole = len(analysis.links) == len(model.rates)
         valid = checks.is_time(model.rates).all()
-        return Prepared(analysis, checks.guarded(model.rates if whole else model.rates[analysis.links], valid))
+        return Prepared(
+            analysis, checks.guarded(model.rates if whole else model.rates[analysis.links], valid)
+        )
     if is_traced(model):
         return Prepared(None, model.rates)
     raise ValueError(analysis)
@@ -175,7 +181,17 @@ def _solution(found: Balanced, recipe: Recipe, kept: Array, states: int) -> Solu
     powers = found.powers
     variance = powers[1, 0] - powers[0, 0] ** 2 if recipe.moments > 1 else None
     code = xp.where(recipe.methods[1] == "ordered", 2, found.direct.astype(int))[()]
-    return Solution(powers[0, 0], variance, pi, v, powers, found.converged, found.residual, found.iterations, code)
+    return Solution(
+        powers[0, 0],
+        variance,
+        pi,
+        v,
+        powers,
+        found.converged,
+        found.residual,
+        found.iterations,
+        code,
+    )
 
 
 def _failure(analysis: Analysis, recipe: Recipe, limit: int) -> str:

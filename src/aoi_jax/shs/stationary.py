@@ -25,7 +25,9 @@ def distribution(method: str, shape: Shape, chain: System, place: Array, limit: 
     def eliminate(chain: System, place: Array, _: Array) -> Array:
         return elimination.stationary(chain.transposed, place, shape)
 
-    return linear.first_that_works(method, functools.partial(_iterate, shape), eliminate, chain, place, limit)
+    return linear.first_that_works(
+        method, functools.partial(_iterate, shape), eliminate, chain, place, limit
+    )
 
 
 @distribution.defjvp
@@ -102,17 +104,23 @@ def _particular(method: str, shape: Shape, transposed: bool, *arguments: Any) ->
 
         def boost(x: Array) -> tuple[Array, Array]:
             change = linear.leap(sweep, right, x, null * jnp.abs(x / null).max())
-            return x + change, linear.relative(jnp.ptp(change / null), jnp.abs((x + change) / null).max())
+            return x + change, linear.relative(
+                jnp.ptp(change / null), jnp.abs((x + change) / null).max()
+            )
 
         found = linear.iterate(step, boost, jnp.zeros_like(right), limit)
         x = found.x - null * (flow @ (found.x / null)) / flow.sum()
-        return found._replace(x=(chain.transposed if transposed else chain).verified(x, right, right))
+        return found._replace(
+            x=(chain.transposed if transposed else chain).verified(x, right, right)
+        )
 
     def eliminate(chain: System, place: Array, flow: Array, right: Array, _: Array) -> Array:
         ground, rates = flow.argmax(), chain.transposed  # the most visited state is soonest hit
         into = jnp.where(rates.column == ground, rates.weight, 0)
         inner = rates._replace(weight=jnp.where(rates.row == ground, 0, rates.weight - into))
         slack = jnp.zeros_like(flow).at[rates.row].add(into).at[ground].set(1)
-        return elimination.solve(inner, place, shape, slack, right.at[ground].set(0), not transposed)
+        return elimination.solve(
+            inner, place, shape, slack, right.at[ground].set(0), not transposed
+        )
 
     return linear.first_that_works(method, iterate, eliminate, *arguments).x

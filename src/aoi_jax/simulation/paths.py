@@ -238,7 +238,15 @@ def _follow(
         index, service, lost = item
         own = (jnp.maximum(arrivals.slots[:-1, SERIAL].astype(int) - 1, 0), lane)
         idle = node.idle(start[0])
-        out = node.hop(form, jnp.asarray(shared.discipline)[index], idle, arrivals, service[own], lost[own], tolerance)[1]
+        out = node.hop(
+            form,
+            jnp.asarray(shared.discipline)[index],
+            idle,
+            arrivals,
+            service[own],
+            lost[own],
+            tolerance,
+        )[1]
         # The node let each update out in a later slot: move them back, and end the stream again.
         out = Stream(*(jnp.concatenate([a[1:], b[-1:]]) for a, b in zip(out, source, strict=True)))
         serial = out.slots[:, SERIAL].astype(int)

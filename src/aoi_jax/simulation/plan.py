@@ -107,7 +107,9 @@ def make_plan(engine: QueueingEngine, numbers: Numbers, settings: Settings, runn
         found = _run_pilots(engine, numbers, runner, found._replace(pending=valid & possible))
         least = found.advised / 2
 
-    warmup = found.advised if numbers.warmup is None else numbers.warmup * engine.pace(numbers.rates)
+    warmup = (
+        found.advised if numbers.warmup is None else numbers.warmup * engine.pace(numbers.rates)
+    )
     plan = Plan(
         found.status,
         warmup,
@@ -156,7 +158,9 @@ def run_pilot(
     spare = runner.kernel.wanted.thresholds - numbers.thresholds.shape[1]
     ages = xp.ones((len(horizon), len(engine.entries), spare))
     timing = Timing(horizon, spread * horizon, horizon, 0 * horizon)
-    totals = runner.totals(engine.job(numbers, timing, PILOT_SEED, runs, ages), range(PILOT_PATHS), 32)
+    totals = runner.totals(
+        engine.job(numbers, timing, PILOT_SEED, runs, ages), range(PILOT_PATHS), 32
+    )
     flows = metrics.flows(totals.sums, PILOT_PATHS, horizon)
     return metrics.pool(flows, Wanted()), totals.faults.sum((1, 2)) > 0
 

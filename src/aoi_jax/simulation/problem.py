@@ -86,14 +86,18 @@ class Problem:
         """Plan every row."""
         return make_plan(self.engine, numbers, self.settings, runner or self.runner(numbers))
 
-    def batch(self, inputs: Inputs, plan: Plan | None = None, runner: Runner | None = None) -> Batch:
+    def batch(
+        self, inputs: Inputs, plan: Plan | None = None, runner: Runner | None = None
+    ) -> Batch:
         """One row, ready to run."""
         numbers = inputs.numbers
         runner = runner or self.runner(numbers)
         plan = self.plan(numbers, runner) if plan is None else plan
         return Batch(self.engine, self.settings, runner, numbers, plan, first_seed(inputs.words))
 
-    def with_room(self, attempt: Callable[["Problem"], T], status: Callable[[T], Any]) -> tuple["Problem", T]:
+    def with_room(
+        self, attempt: Callable[["Problem"], T], status: Callable[[T], Any]
+    ) -> tuple["Problem", T]:
         """Repeat an attempt with more room while it overflows. Under a trace it cannot grow."""
         problem, result = self, attempt(self)
         while not is_traced(status(result)) and np.any(status(result) == Status.OVERFLOW):

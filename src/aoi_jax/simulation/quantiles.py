@@ -12,7 +12,9 @@ import numpy as np
 
 from aoi_jax._jax.tracing import Array, Host, divide, namespace
 
-NOISIEST = 0.15  # a relative error of the tail beyond which its slope, and so the error bar, is lost
+NOISIEST = (
+    0.15  # a relative error of the tail beyond which its slope, and so the error bar, is lost
+)
 _OFFSETS = np.arange(4) - 1.5
 
 

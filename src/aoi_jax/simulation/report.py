@@ -100,7 +100,10 @@ class Report(NamedTuple):
         system, engine, numbers, plan, row = self
         time = float(outcome.paths[row] * outcome.updates[row])
         loads = np.asarray(plan.loads.offered[row])
-        shares = np.append(np.ones(engine.senders), loads / np.where(engine.rooms > 0, np.maximum(loads, 1), 1 + loads))
+        shares = np.append(
+            np.ones(engine.senders),
+            loads / np.where(engine.rooms > 0, np.maximum(loads, 1), 1 + loads),
+        )
         draws = time / np.asarray(engine.means(numbers.rates[row][None])[0]) * shares
         messages = _tail_cautions(system, engine, settings.variance, draws)
         verb = "left" if isinstance(system, Line) else "reached"
@@ -191,7 +194,9 @@ def require_means(system: System, engine: QueueingEngine, variance: bool) -> Non
             )
 
 
-def announce(report: Report, settings: Settings, outcome: Outcome, step: float | None = None) -> None:
+def announce(
+    report: Report, settings: Settings, outcome: Outcome, step: float | None = None
+) -> None:
     """Raise the failure of a finished run, or warn the caller of the caller."""
     report.require(outcome.status[0])
     checks.warn(report.plan_cautions() + report.run_cautions(settings, outcome, step), depth=2)

@@ -84,12 +84,16 @@ class Runner:
                 given = jax.device_put((job, self.shared, item[1], item[2], add), item[0])
                 with compiling:
                     leaves, tree = flatten(given)
-                    types = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in leaves)
+                    types = tuple(
+                        jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in leaves
+                    )
                     program = _compile_fold(kernel, width, platform, tree, types)
                 return tree_map(np.asarray, program(*given))
 
         summed = None
-        for index, found in enumerate(_in_order(run, own or [(jax.local_devices()[0], 0, 0)], threads * len(self.devices))):
+        for index, found in enumerate(
+            _in_order(run, own or [(jax.local_devices()[0], 0, 0)], threads * len(self.devices))
+        ):
             summed = found if summed is None else tree_map(np.add, summed, found)
             if progress:
                 progress(min(1, (index + 1) / max(len(own), 1)))
@@ -169,7 +173,9 @@ def _in_order(
             pool.shutdown(cancel_futures=True)
 
 
-def _fold(kernel: Kernel, width: int, job: Any, shared: Any, first: Any, count: Any, add: Fold) -> Any:
+def _fold(
+    kernel: Kernel, width: int, job: Any, shared: Any, first: Any, count: Any, add: Fold
+) -> Any:
     """Under a trace: run ``count`` paths from ``first`` for each row, a block at a time."""
     stride = -(-count // width) * width if kernel.one_row else count
 

@@ -95,7 +95,10 @@ def simulate(
         versions=versions,
         quantiles=quantiles,
     )
-    problem, numbers = Problem.of(system, settings, engine, room), numbers_of(system, thresholds, warmup)
+    problem, numbers = (
+        Problem.of(system, settings, engine, room),
+        numbers_of(system, thresholds, warmup),
+    )
     inputs = Inputs(by_rates_only(numbers), checks.seed_words(key))
     require_concrete(inputs, rtol, device)
 
@@ -115,7 +118,9 @@ def simulate(
             return problem.batch(inputs, plan).run(progress)
 
         halves = (functools.partial(_rule, name, problem) for name in ("forward", "reverse"))
-        return with_derivative(lambda given: sealed(value, given, refusal=SECOND_ORDER), *halves, inputs)  # type: ignore[call-arg]
+        return with_derivative(
+            lambda given: sealed(value, given, refusal=SECOND_ORDER), *halves, inputs
+        )  # type: ignore[call-arg]
 
     problem, outcome = problem.with_room(run, lambda outcome: outcome.status)
 

@@ -11,4 +11,17 @@ from aoi_jax.slotted.policies import POLICIES, Aloha
 from aoi_jax.slotted.run import Schedule, simulate
 from aoi_jax.slotted.theory import exact_age, exact_cost, lower_bound
 
-__all__ = ["POLICIES", "Aloha", "Channel", "Optimum", "Schedule", "State", "exact_age", "exact_cost", "lower_bound", "optimal", "simulate", "step",]
+__all__ = [
+    "POLICIES",
+    "Aloha",
+    "Channel",
+    "Optimum",
+    "Schedule",
+    "State",
+    "exact_age",
+    "exact_cost",
+    "lower_bound",
+    "optimal",
+    "simulate",
+    "step",
+]

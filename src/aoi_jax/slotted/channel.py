@@ -43,7 +43,11 @@ class Channel:
         checks.require("weights", weights, checks.is_positive, "positive and finite")
         if arrivals is not None:
             arrivals = checks.per_node("arrivals", chances("arrivals", arrivals), count, "source")
-        vars(self).update(success=success, weights=checks.per_node("weights", weights, count, "source"), arrivals=arrivals)
+        vars(self).update(
+            success=success,
+            weights=checks.per_node("weights", weights, count, "source"),
+            arrivals=arrivals,
+        )
 
     @property
     def sources(self) -> int:
@@ -97,24 +101,34 @@ def step(channel: Channel, state: Any, senders: Any, key: Any) -> Any:
     """
     channel, whole = checked(channel), isinstance(state, State)
     if channel.arrivals is not None and not whole:
-        raise ValueError("a channel with arrivals has samples that wait. Pass a State(ages, waiting).")
+        raise ValueError(
+            "a channel with arrivals has samples that wait. Pass a State(ages, waiting)."
+        )
     ages = jnp.asarray(state.ages if whole else state)
     if ages.shape != (channel.sources,):
-        raise ValueError(f"the ages have shape {ages.shape}. Give one for each of {channel.sources} sources.")
+        raise ValueError(
+            f"the ages have shape {ages.shape}. Give one for each of {channel.sources} sources."
+        )
     chosen, outside = lone_sender(jnp.asarray(senders), channel.sources)
     if not is_traced(outside) and outside:
         raise ValueError(out_of_range(channel.sources))
-    luck = jax.random.uniform(jax.random.wrap_key_data(jnp.asarray(checks.seed_words(key))), (1 + channel.sources,))
+    luck = jax.random.uniform(
+        jax.random.wrap_key_data(jnp.asarray(checks.seed_words(key))), (1 + channel.sources,)
+    )
     through = (jnp.arange(channel.sources) == chosen) & (luck[0] < channel.success)
     arrives = None if channel.arrivals is None else luck[1:] < channel.arrivals
-    after = advance(State(ages, jnp.asarray(state.waiting) if whole else 0 * ages), through, arrives)
+    after = advance(
+        State(ages, jnp.asarray(state.waiting) if whole else 0 * ages), through, arrives
+    )
     return after if whole else after.ages
 
 
 def advance(state: State, through: jax.Array, arrives: jax.Array | None) -> State:
     """The next state, given whose sample got ``through``, and who gets a new one."""
     ages = jnp.where(through, jnp.minimum(state.waiting, state.ages), state.ages) + 1
-    return State(ages, state.waiting if arrives is None else jnp.where(arrives, 0, state.waiting + 1))
+    return State(
+        ages, state.waiting if arrives is None else jnp.where(arrives, 0, state.waiting + 1)
+    )
 
 
 def lone_sender(choice: jax.Array, sources: int) -> tuple[jax.Array, jax.Array]:
@@ -124,8 +138,12 @@ def lone_sender(choice: jax.Array, sources: int) -> tuple[jax.Array, jax.Array]:
     if choice.shape == (sources,) and not jnp.issubdtype(choice.dtype, jnp.floating):
         # One sum holds the number of senders, and if that is one, the sender's index.
         span = 1 << sources.bit_length()
-        total = jnp.where(choice != 0, jnp.arange(sources, dtype=jnp.int32) + span, 0).sum(dtype=jnp.int32)
-        outside = jnp.array(False) if choice.dtype == bool else jnp.any((choice != 0) & (choice != 1))
+        total = jnp.where(choice != 0, jnp.arange(sources, dtype=jnp.int32) + span, 0).sum(
+            dtype=jnp.int32
+        )
+        outside = (
+            jnp.array(False) if choice.dtype == bool else jnp.any((choice != 0) & (choice != 1))
+        )
         return jnp.where(total < 2 * span, jnp.maximum(total - span, -1), -1), outside
     raise ValueError(
         f"the policy returned {choice.dtype} of shape {choice.shape}. It must return one integer "

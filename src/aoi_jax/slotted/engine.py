@@ -81,20 +81,34 @@ class SlotKernel:
 
         def run_chunk(block: Block) -> Block:
             slots = block.slot[0] + jnp.arange(_CHUNK, dtype=jnp.int32)[:, None]
-            draws = random.uniform_pairs(job.seed[None], block.slot[0] // 2 + jnp.arange(1, _CHUNK // 2 + 1)[:, None])
-            luck = _Luck(draws, ((slots >= opens[None]) & (slots < closes[None])).astype(jnp.float32))
+            draws = random.uniform_pairs(
+                job.seed[None], block.slot[0] // 2 + jnp.arange(1, _CHUNK // 2 + 1)[:, None]
+            )
+            luck = _Luck(
+                draws, ((slots >= opens[None]) & (slots < closes[None])).astype(jnp.float32)
+            )
             state, terms, faults = self._chunk(job, shared, block, luck)
             added = jnp.concatenate([jnp.stack(terms[:-1], 1), terms[-1]], 1).astype(jnp.float64)
             cost = added[0].at[AREA].set((shared.channel.weights[:, None] * added[:, AREA]).mean(0))
-            sums = block.sums[0] + jnp.concatenate([added, cost[None]]), block.sums[1] + faults[None]
+            sums = (
+                block.sums[0] + jnp.concatenate([added, cost[None]]),
+                block.sums[1] + faults[None],
+            )
             slot = block.slot + _CHUNK
             return Block(jnp.where(slot >= closes, 1, slot / (closes + 1)), sums, slot, state)
 
-        return jax.lax.while_loop(lambda b: (b.slot[0] < stop) & jnp.any(b.progress < 1), run_chunk, block)
+        return jax.lax.while_loop(
+            lambda b: (b.slot[0] < stop) & jnp.any(b.progress < 1), run_chunk, block
+        )
 
-    def _chunk(self, job: Job, shared: Shared, block: Block, luck: _Luck) -> tuple[State, list[Array], Array]:
+    def _chunk(
+        self, job: Job, shared: Shared, block: Block, luck: _Luck
+    ) -> tuple[State, list[Array], Array]:
         channel, first = shared.channel, block.slot[0]
-        success, thresholds = jnp.asarray(channel.success, jnp.float32)[:, None], job.thresholds[:-1].astype(jnp.float32)
+        success, thresholds = (
+            jnp.asarray(channel.success, jnp.float32)[:, None],
+            job.thresholds[:-1].astype(jnp.float32),
+        )
         source = jnp.arange(self.sources, dtype=jnp.int32)[:, None]
         choose = jax.vmap(lambda view: self.policy(shared.numbers, view), (View(1, 1, None, 1),))  # type: ignore[arg-type]
 
@@ -109,21 +123,37 @@ class SlotKernel:
             through, arrives = (source == chosen[None]) & (now.channel[None] <= success), None
             if channel.arrivals is not None:
                 index_of = slot.astype(jnp.int64) * self.sources + source
-                arrives = random.uniform(job.seed[None], index_of, _ARRIVALS) < channel.arrivals[:, None]
+                arrives = (
+                    random.uniform(job.seed[None], index_of, _ARRIVALS) < channel.arrivals[:, None]
+                )
             ages, counts = state.ages.astype(jnp.float32), now.counts[None]
             fresher = jnp.where(through & (state.waiting < state.ages), counts, 0)
             added = [ages * counts, fresher, None if arrives is None else fresher * state.waiting]
             added += [ages * ages * counts] * self.wanted.variance
-            terms = [term if new is None else term + new for term, new in zip(terms[:-1], added, strict=True)] + [
+            terms = [
+                term if new is None else term + new
+                for term, new in zip(terms[:-1], added, strict=True)
+            ] + [
                 # Between whole numbers the tail is a straight line, which the search for a quantile needs.
                 terms[-1] + jnp.clip(ages[:, None] - thresholds, 0, 1) * counts[None]
             ]
             following = row(luck, jnp.minimum(index + 1, _CHUNK - 1))
             after = advance(state, through, arrives)
-            return following, after._replace(waiting=carry[1].waiting) if arrives is None else after, terms, faults | outside
+            return (
+                following,
+                after._replace(waiting=carry[1].waiting) if arrives is None else after,
+                terms,
+                faults | outside,
+            )
 
         zeros = jnp.zeros(block.state.ages.shape, jnp.float32)
-        terms = [zeros, zeros, zeros, *[zeros.astype(jnp.float64)] * self.wanted.variance, jnp.zeros_like(thresholds)]
+        terms = [
+            zeros,
+            zeros,
+            zeros,
+            *[zeros.astype(jnp.float64)] * self.wanted.variance,
+            jnp.zeros_like(thresholds),
+        ]
         start = (row(luck, 0), block.state, terms, jnp.zeros(len(job.seed), bool))
         _, state, terms, faults = loop(jnp.int32(0), jnp.int32(_CHUNK), one_slot, start)
         return state, terms, faults

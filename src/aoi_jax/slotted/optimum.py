@@ -47,8 +47,14 @@ class Optimum(Tabular):
         return optimal
 
     def _table(self) -> Table:
-        rows = ({"source": index, "truncation": limit} for index, limit in enumerate(self.actions.shape))
-        return Table.labelled(rows, f"a shorter truncation moved it by {self.error:.1g}", f"optimal: cost {self.cost:.7g}")
+        rows = (
+            {"source": index, "truncation": limit} for index, limit in enumerate(self.actions.shape)
+        )
+        return Table.labelled(
+            rows,
+            f"a shorter truncation moved it by {self.error:.1g}",
+            f"optimal: cost {self.cost:.7g}",
+        )
 
 
 def optimal(channel: Channel, *, rtol: float = 1e-5) -> Optimum:
@@ -74,8 +80,14 @@ def optimal(channel: Channel, *, rtol: float = 1e-5) -> Optimum:
         )
     success, weights = np.asarray(channel.success), np.asarray(channel.weights)
     # A source's usual gap, and then a run of failures of the worst channel.
-    gaps, failures = 1 / (np.asarray(policies.shares(channel)) * success), 1 / -math.log(max(1 - success.min(), 1e-3))
-    caps, step = np.ceil(1.25 * gaps + 0.7 * failures * math.log(1 / rtol) + 1), np.ceil(2 * failures + gaps / 8)
+    gaps, failures = (
+        1 / (np.asarray(policies.shares(channel)) * success),
+        1 / -math.log(max(1 - success.min(), 1e-3)),
+    )
+    caps, step = (
+        np.ceil(1.25 * gaps + 0.7 * failures * math.log(1 / rtol) + 1),
+        np.ceil(2 * failures + gaps / 8),
+    )
     before, values = None, np.zeros((1,) * channel.sources) if channel.sources < 32 else None
     while True:
         # The check needs the next truncation too, so that is counted before any work.
@@ -85,7 +97,11 @@ def optimal(channel: Channel, *, rtol: float = 1e-5) -> Optimum:
                 f"optimal needs about 1e{logarithm:.0f} states for this channel, past the limit of "
                 f"{MAX_STATES:,}. Use fewer sources or a larger rtol; the policy 'whittle' comes close."
             )
-        values = np.pad(values, [(0, int(cap) - size) for cap, size in zip(caps, values.shape, strict=True)], "edge")
+        values = np.pad(
+            values,
+            [(0, int(cap) - size) for cap, size in zip(caps, values.shape, strict=True)],
+            "edge",
+        )
         cost, values, actions = _iterate(success, weights, values, rtol / 10)
         if before is not None and abs(cost - before) <= rtol * cost:
             return Optimum(cost, actions, abs(cost - before))
@@ -101,11 +117,15 @@ def _iterate(success: Host, weights: Host, values: Host, rtol: float) -> tuple[f
         missed = older[(slice(1, None),) * values.ndim]
         gains = []
         for source, chance in enumerate(success):
-            renewed = tuple(slice(0, 1) if axis == source else slice(1, None) for axis in range(values.ndim))
+            renewed = tuple(
+                slice(0, 1) if axis == source else slice(1, None) for axis in range(values.ndim)
+            )
             gains.append(chance * (older[renewed] - missed))
         change = costs + missed - values + np.minimum.reduce(gains)
         low, high = float(change.min()), float(change.max())  # these bracket the cost
         if high - low <= rtol * high:
             return (low + high) / 2, values, np.argmin(gains, 0).astype(np.int8)
         values = values + _DAMPING * (change - change.flat[0])
-    raise ValueError(f"value iteration did not settle in {_MOST_SWEEPS:,} sweeps. Use a larger rtol.")
+    raise ValueError(
+        f"value iteration did not settle in {_MOST_SWEEPS:,} sweeps. Use a larger rtol."
+    )

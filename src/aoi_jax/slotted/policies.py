@@ -47,7 +47,9 @@ class Aloha:
 
     def __init__(self, p: Any, threshold: Any = 1) -> None:
         p = checks.as_floats("p", p)
-        vars(self).update(p=chances("p", p).reshape(p.shape)[()], threshold=checks.scalar("threshold", threshold))
+        vars(self).update(
+            p=chances("p", p).reshape(p.shape)[()], threshold=checks.scalar("threshold", threshold)
+        )
         checks.require("threshold", self.threshold, checks.is_time, "finite and at least 0")
 
     def tree_flatten(self) -> tuple[tuple[Array, Array], None]:
@@ -93,7 +95,10 @@ def _max_age(channel: Channel) -> Rule:
 
 def _by_index(channel: Channel, shift: Any) -> Rule:
     """The largest p w h (h + shift). With a sample of age z, h - z is what a delivery gains."""
-    scale, shift = (a.astype(np.float32) for a in (channel.success * channel.weights / channel.weights.max(), shift))
+    scale, shift = (
+        a.astype(np.float32)
+        for a in (channel.success * channel.weights / channel.weights.max(), shift)
+    )
 
     def rule(view: View) -> jax.Array:
         ages = view.ages.astype(jnp.float32)
@@ -119,14 +124,23 @@ def name_of(policy: Any) -> str:
     if isinstance(policy, str) or not (callable(policy) or isinstance(policy, Aloha)):
         word = str(policy).replace("_", "-").replace(" ", "-").replace("ised", "ized")
         return checks.choice("policy", word, POLICIES)
-    return repr(policy) if isinstance(policy, Aloha) else getattr(policy, "__name__", type(policy).__name__)
+    return (
+        repr(policy)
+        if isinstance(policy, Aloha)
+        else getattr(policy, "__name__", type(policy).__name__)
+    )
 
 
 def rule_of(policy: Any, channel: Channel) -> Rule:
     """Any policy as a function of a ``View``."""
     if isinstance(policy, Aloha):
-        each, threshold = policy._each(channel).astype(np.float32), policy.threshold.astype(np.float32)
-        return lambda view: (_uniform(view.words, channel.sources) < each) & (view.ages >= threshold)
+        each, threshold = (
+            policy._each(channel).astype(np.float32),
+            policy.threshold.astype(np.float32),
+        )
+        return lambda view: (
+            (_uniform(view.words, channel.sources) < each) & (view.ages >= threshold)
+        )
     if not callable(policy):
         return _NAMED[name_of(policy)](channel)
     try:
@@ -134,13 +148,17 @@ def rule_of(policy: Any, channel: Channel) -> Rule:
         extras = [name for name in ("waiting", "slot") if name in signature.parameters]
         signature.bind(0, 0, **dict.fromkeys(extras))
     except TypeError:
-        raise ValueError("a policy must take the ages and a key, as in lambda ages, key: ages.argmax().") from None
+        raise ValueError(
+            "a policy must take the ages and a key, as in lambda ages, key: ages.argmax()."
+        ) from None
 
     def rule(view: View) -> jax.Array:
         key = jax.random.wrap_key_data(view.words, impl="threefry2x32")
         choice = policy(view.ages, key, **{name: getattr(view, name) for name in extras})
         if not isinstance(choice, jax.Array | np.ndarray | np.generic | int | float | list):
-            raise ValueError(f"the policy returned a {type(choice).__name__}. Return an index, or a mask.")
+            raise ValueError(
+                f"the policy returned a {type(choice).__name__}. Return an index, or a mask."
+            )
         return jnp.asarray(choice)
 
     return rule

@@ -34,7 +34,9 @@ from aoi_jax.slotted.channel import Channel, checked, is_valid, lone_sender, out
 from aoi_jax.slotted.engine import Shared, Slots
 from aoi_jax.slotted.policies import Aloha, View
 
-_NO_DERIVATIVE = "A simulated schedule has no derivative. Use slotted.exact_cost, or train on slotted.step."
+_NO_DERIVATIVE = (
+    "A simulated schedule has no derivative. Use slotted.exact_cost, or train on slotted.step."
+)
 _SHORTEST, _LONGEST = 256, 2**16  # slots of a pilot
 
 
@@ -90,7 +92,9 @@ class Schedule(Tabular):
         if is_traced(self) or np.ndim(self.cost.mean):
             return None
         rows = ({"source": index} for index in range(self.channel.sources))
-        return with_metrics(Table.labelled(rows, caption(self, "slots"), f"{self.policy}: cost {self.cost}"), self)
+        return with_metrics(
+            Table.labelled(rows, caption(self, "slots"), f"{self.policy}: cost {self.cost}"), self
+        )
 
 
 def simulate(
@@ -131,7 +135,16 @@ def simulate(
     """
     channel, name = checked(channel), policies.name_of(policy)
     slots = None if slots is None else checks.count("slots", slots, 1, MAX_UPDATES)
-    settings = Settings.of(paths, slots, variance=variance, rtol=rtol, max_paths=max_paths, device=device, controls=False, quantiles=quantiles)
+    settings = Settings.of(
+        paths,
+        slots,
+        variance=variance,
+        rtol=rtol,
+        max_paths=max_paths,
+        device=device,
+        controls=False,
+        quantiles=quantiles,
+    )
     given = one_row(np.ones(1), np.full(1, 0.5), thresholds, warmup)
     numbers = given._replace(thresholds=given.thresholds // 1)
     program, shared = _compiled(channel, policy)
@@ -169,10 +182,15 @@ def simulate(
 
 def _compiled(channel: Channel, policy: Any) -> tuple[programs.Program, Shared]:
     rule, sources = policies.rule_of(policy, channel), channel.sources
-    ages, words = jax.ShapeDtypeStruct((sources,), jnp.int32), jax.ShapeDtypeStruct((2,), jnp.uint32)
+    ages, words = (
+        jax.ShapeDtypeStruct((sources,), jnp.int32),
+        jax.ShapeDtypeStruct((2,), jnp.uint32),
+    )
     view: Any = (ages, ages, jax.ShapeDtypeStruct((), jnp.int32), words)
     try:
-        program, numbers = programs.hoist(lambda view: lone_sender(rule(view), sources), View(*view))
+        program, numbers = programs.hoist(
+            lambda view: lone_sender(rule(view), sources), View(*view)
+        )
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             "the policy cannot be compiled: it treats the ages as Python or NumPy numbers. Use "
@@ -196,20 +214,35 @@ class _Pilot(NamedTuple):
 def _plan(engine: Slots, numbers: Numbers, settings: Settings, runner: Runner) -> Plan:
     """Lengthen a pilot until a crowded start and a staggered one give the same ages."""
     xp, channel = namespace(engine.shared, numbers), engine.shared.channel
-    valid = is_valid(channel) & checks.is_time(engine.shared.oldest) & checks.is_time(numbers.thresholds).all()
+    valid = (
+        is_valid(channel)
+        & checks.is_time(engine.shared.oldest)
+        & checks.is_time(numbers.thresholds).all()
+    )
     valid &= True if numbers.warmup is None else checks.is_time(numbers.warmup).all()
-    usual = xp.where(valid, engine.shared.oldest, 1) + (0 if channel.arrivals is None else (1 / channel.arrivals).max())
+    usual = xp.where(valid, engine.shared.oldest, 1) + (
+        0 if channel.arrivals is None else (1 / channel.arrivals).max()
+    )
     first = xp.ceil(xp.maximum(4 * usual, _SHORTEST))
     longest = xp.maximum(16 * first, _LONGEST)
-    pair = tree_map(lambda a: xp.repeat(a, 2, axis=0), numbers)._replace(loss=np.array([[0.0], [1.0]]))
+    pair = tree_map(lambda a: xp.repeat(a, 2, axis=0), numbers)._replace(
+        loss=np.array([[0.0], [1.0]])
+    )
 
     def attempt(pilot: _Pilot) -> _Pilot:
         horizon = pilot.horizon
-        seen, faults = run_pilot(engine, pair, runner, xp.full(2, horizon), np.ones(2, bool), spread=1 / 8)
+        seen, faults = run_pilot(
+            engine, pair, runner, xp.full(2, horizon), np.ones(2, bool), spread=1 / 8
+        )
         age, flow = seen["age"].mean, seen["throughput"].mean
         gap = xp.maximum(divide(1.0, flow).max(), age[:, :-1].max())
-        clear = (flow * horizon >= 2).all(0) & (age <= horizon / 4).all(0) | (np.arange(age.shape[1]) == channel.sources)
-        noise = xp.sqrt((seen["age"].stderr ** 2).sum(0)) + age.max(0) * gap / horizon / PILOT_PATHS**0.5
+        clear = (flow * horizon >= 2).all(0) & (age <= horizon / 4).all(0) | (
+            np.arange(age.shape[1]) == channel.sources
+        )
+        noise = (
+            xp.sqrt((seen["age"].stderr ** 2).sum(0))
+            + age.max(0) * gap / horizon / PILOT_PATHS**0.5
+        )
         apart = xp.maximum(xp.abs(age[0] - age[1]) - 5 * noise, 0) / age.min(0)
         last, settled = horizon >= longest, clear.all() & (apart.max() == 0)
         # Where only one start starves a source, the two differ, and that draws a warning instead.
@@ -228,33 +261,71 @@ def _plan(engine: Slots, numbers: Numbers, settings: Settings, runner: Runner) -
 
     zero = 0 * first
     status = xp.where(valid, int(Status.OK), int(Status.INVALID))
-    start = _Pilot(first, valid & (first < MAX_UPDATES / 64), status, first, zero, first, zero, xp.zeros((), int))
-    found = while_loop(lambda pilot: pilot.pending, attempt, start, traced=is_traced(engine.shared, numbers))
+    start = _Pilot(
+        first,
+        valid & (first < MAX_UPDATES / 64),
+        status,
+        first,
+        zero,
+        first,
+        zero,
+        xp.zeros((), int),
+    )
+    found = while_loop(
+        lambda pilot: pilot.pending, attempt, start, traced=is_traced(engine.shared, numbers)
+    )
     warmup = found.advised if numbers.warmup is None else numbers.warmup[0]
-    window = xp.maximum(4 * found.advised, DEFAULT_UPDATES) if settings.updates is None else zero + settings.updates
+    window = (
+        xp.maximum(4 * found.advised, DEFAULT_UPDATES)
+        if settings.updates is None
+        else zero + settings.updates
+    )
     spread = 4 * found.gap
-    fits = (warmup + 4 * spread + window <= min(MAX_UPDATES, MAX_WORK / settings.paths)) & (first < MAX_UPDATES / 64)
+    fits = (warmup + 4 * spread + window <= min(MAX_UPDATES, MAX_WORK / settings.paths)) & (
+        first < MAX_UPDATES / 64
+    )
     status = xp.where(warmup < found.advised / 2, int(Status.SHORT_WARMUP), int(Status.OK))
-    status = xp.where(found.status == int(Status.OK), xp.where(fits, status, int(Status.TOO_LONG)), found.status)
-    fields = (status, warmup, spread, window, found.advised, found.advised, found.memory, zero, found.apart > 0)
+    status = xp.where(
+        found.status == int(Status.OK), xp.where(fits, status, int(Status.TOO_LONG)), found.status
+    )
+    fields = (
+        status,
+        warmup,
+        spread,
+        window,
+        found.advised,
+        found.advised,
+        found.memory,
+        zero,
+        found.apart > 0,
+    )
     none = xp.zeros((1, 0))
-    return Plan._make((*(xp.reshape(field, 1) for field in fields), Loads(none, none, none), xp.reshape(found.culprit, 1)))
+    return Plan._make(
+        (
+            *(xp.reshape(field, 1) for field in fields),
+            Loads(none, none, none),
+            xp.reshape(found.culprit, 1),
+        )
+    )
 
 
 def _announce(channel: Channel, settings: Settings, plan: Plan, outcome: Outcome) -> None:
-    status, errors = int(outcome.status[0]), {
-        Status.BAD_POLICY: out_of_range(channel.sources),
-        Status.SILENT: (
-            f"the policy starves source {int(plan.culprit[0])}: its age kept growing through a long "
-            "pilot run, so it has no steady age. Let every source send now and then, and not always "
-            "together."
-        ),
-        Status.TOO_LONG: (
-            f"the run is too long: the limits are {MAX_UPDATES:.0e} slots a path and {MAX_WORK:.0e} "
-            "on all paths, with the warm-up. Lower paths, slots or warmup."
-        ),
-        Status.NO_DELIVERIES: "some source delivered nothing during the window. Raise slots or paths.",
-    }
+    status, errors = (
+        int(outcome.status[0]),
+        {
+            Status.BAD_POLICY: out_of_range(channel.sources),
+            Status.SILENT: (
+                f"the policy starves source {int(plan.culprit[0])}: its age kept growing through a long "
+                "pilot run, so it has no steady age. Let every source send now and then, and not always "
+                "together."
+            ),
+            Status.TOO_LONG: (
+                f"the run is too long: the limits are {MAX_UPDATES:.0e} slots a path and {MAX_WORK:.0e} "
+                "on all paths, with the warm-up. Lower paths, slots or warmup."
+            ),
+            Status.NO_DELIVERIES: "some source delivered nothing during the window. Raise slots or paths.",
+        },
+    )
     if status in errors:
         raise ValueError(errors[Status(status)])
     regimes = (
@@ -264,11 +335,15 @@ def _announce(channel: Channel, settings: Settings, plan: Plan, outcome: Outcome
     )
     where = "came from source {}".format
     sizes = report.size_cautions(settings, plan, outcome, where, "slots")
-    checks.warn(report.warmup_cautions(plan, 1.0) + [regimes] * bool(plan.drifting[0]) + sizes, depth=2)
+    checks.warn(
+        report.warmup_cautions(plan, 1.0) + [regimes] * bool(plan.drifting[0]) + sizes, depth=2
+    )
 
 
 def _whole(found: Estimate) -> Estimate:
     """The quantile of whole ages, from that of their interpolated tail. Near a step it is in doubt."""
     xp, reach = namespace(found), 2.5 * found._stderr + 1e-6 * found.mean
-    low, middle, high = (xp.ceil(found.mean + shift) for shift in (-reach, -1e-6 * found.mean, reach))
+    low, middle, high = (
+        xp.ceil(found.mean + shift) for shift in (-reach, -1e-6 * found.mean, reach)
+    )
     return Estimate(middle, xp.maximum(high - middle, middle - low) / 1.9, found.dof)

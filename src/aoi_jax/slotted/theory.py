@@ -50,7 +50,9 @@ def exact_age(channel: Channel, policy: Any) -> Array:
         return (turn + 1 + spread / turn) / 2 * xp.ones(count)
     if isinstance(policy, Aloha) and not is_traced(policy.threshold) and policy.threshold <= 1:
         sends = policy._each(channel)
-        before, after = (xp.cumprod(xp.append(1, (1 - order)[:-1])) for order in (sends, sends[::-1]))
+        before, after = (
+            xp.cumprod(xp.append(1, (1 - order)[:-1])) for order in (sends, sends[::-1])
+        )
         return divide(1.0, sends * before * after[::-1] * success, float("inf")) + waited
     raise ValueError(f"the policy {name} has no formula on this channel. Use slotted.simulate.")
 

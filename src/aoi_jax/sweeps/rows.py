@@ -37,7 +37,9 @@ class Rows(NamedTuple):
         """Check every row before any runs."""
         rows = cls(grid.lines, [], {})
         if len({type(system) for system in grid.lines}) > 1:
-            raise ValueError("the grid mixes lines and networks. Convert each line with to_network().")
+            raise ValueError(
+                "the grid mixes lines and networks. Convert each line with to_network()."
+            )
         for row, (system, place) in enumerate(zip(grid.lines, grid.places, strict=True)):
             with at(place):
                 problem = Problem.of(system, settings)
@@ -47,18 +49,25 @@ class Rows(NamedTuple):
             rows.groups.setdefault(problem, []).append(row)
         for problem, members in rows.groups.items():
             for row in np.array(members)[~in_range(problem.engine, rows.stacked(members))]:
-                raise ValueError(f"{grid.places[row]}: {report.out_of_range(grid.lines[row], problem.engine)}")
+                raise ValueError(
+                    f"{grid.places[row]}: {report.out_of_range(grid.lines[row], problem.engine)}"
+                )
         return rows
 
     def stacked(self, chosen: list[int]) -> Numbers:
         """Some rows as one batch."""
-        batch: Numbers = jax.tree.map(lambda *parts: np.concatenate(parts), *(self.numbers[row] for row in chosen))
+        batch: Numbers = jax.tree.map(
+            lambda *parts: np.concatenate(parts), *(self.numbers[row] for row in chosen)
+        )
         return batch
 
     def batches(self, problem: Problem, chosen: list[int]) -> Iterator[list[int]]:
         """Enough rows to fill the devices for a second or so, so that a kill loses little."""
         engine, settings, wanted = problem.engine, problem.settings, problem.wanted(self.numbers[0])
-        workers, entries = len(settings.devices) * devices.threads(settings.devices), len(engine.entries)
+        workers, entries = (
+            len(settings.devices) * devices.threads(settings.devices),
+            len(engine.entries),
+        )
         budget = 4 * workers * devices.tuning(settings.devices[0].platform).effort
         effort = settings.paths * (settings.updates or DEFAULT_UPDATES) * entries**0.5
         totals = settings.groups(engine, wanted, settings.max_paths) * entries * (1 + wanted.rows)
@@ -76,21 +85,41 @@ class Rows(NamedTuple):
         return np.arange(len(system.source_names)) + place * len(system.source_names)
 
     def run(
-        self, problem: Problem, chosen: list[int], seeds: Array, everywhere: bool, progress: Progress
+        self,
+        problem: Problem,
+        chosen: list[int],
+        seeds: Array,
+        everywhere: bool,
+        progress: Progress,
     ) -> Iterator[list[dict[str, Any]]]:
         """For each of a batch's rows, its records. An estimate is a list of its columns."""
-        numbers, settings, copies = self.stacked(chosen), problem.settings, len(self.groups[problem])
+        numbers, settings, copies = (
+            self.stacked(chosen),
+            problem.settings,
+            len(self.groups[problem]),
+        )
 
         def attempt(problem: Problem) -> tuple[Plan, Outcome]:
             runner = problem.runner(numbers, copies)
             with np.errstate(all="ignore"):
                 plan = problem.plan(numbers, runner)
-                return plan, Batch(problem.engine, settings, runner, numbers, plan, seeds).run(progress)
+                return plan, Batch(problem.engine, settings, runner, numbers, plan, seeds).run(
+                    progress
+                )
 
         problem, (plan, result) = problem.with_room(attempt, lambda found: found[1].status)
-        engine, wanted, where = problem.engine, problem.wanted(numbers), " ".join(devices.names(settings.devices))
+        engine, wanted, where = (
+            problem.engine,
+            problem.wanted(numbers),
+            " ".join(devices.names(settings.devices)),
+        )
         names = [name for name in NAMES if name in result.means]
-        pairs = [np.stack([result.means[n], result.stderrs[n]], -1).reshape(len(chosen), len(engine.entries), -1) for n in names]
+        pairs = [
+            np.stack([result.means[n], result.stderrs[n]], -1).reshape(
+                len(chosen), len(engine.entries), -1
+            )
+            for n in names
+        ]
         table = np.concatenate(pairs, -1)
         for index, (row, status) in enumerate(zip(chosen, result.status.tolist(), strict=True)):
             system, paths, ran = self.systems[row], int(result.paths[index]), bool(plan.runs[index])
@@ -103,10 +132,14 @@ class Rows(NamedTuple):
                 "rtol_reached": bool(result.precision[index] <= (settings.rtol or 0)),
                 "controls": bool(wanted.scores),
                 "status": Status(status).name.lower(),
-                "message": account.failure(status) or " ".join(account.plan_cautions() + account.run_cautions(settings, result)),
+                "message": account.failure(status)
+                or " ".join(account.plan_cautions() + account.run_cautions(settings, result)),
                 "devices": where,
             }
             values = spread_out(system, engine.entries, table[index]).reshape(-1, table.shape[-1])
             if isinstance(system, Network):
                 values[system._wiring.always_fresh.ravel(), 2 * names.index("throughput")] = np.inf
-            yield [{"estimates": values[entry].tolist(), **shared} for entry in self.shown(row, everywhere)]
+            yield [
+                {"estimates": values[entry].tolist(), **shared}
+                for entry in self.shown(row, everywhere)
+            ]

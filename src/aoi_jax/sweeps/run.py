@@ -82,8 +82,13 @@ def sweep(
         quantiles=quantiles,
     )
     if output is not None and devices.spans_hosts(settings.devices):
-        raise ValueError("output cannot be shared by several hosts. Save the records on one of them.")
-    words, file = np.asarray(checks.seed_words(key)), None if output is None else results.ResultsFile(output)
+        raise ValueError(
+            "output cannot be shared by several hosts. Save the records on one of them."
+        )
+    words, file = (
+        np.asarray(checks.seed_words(key)),
+        None if output is None else results.ResultsFile(output),
+    )
     with file.locked() if file else contextlib.nullcontext():
         format_1 = bool(file and file.is_format_1())
         settings = dataclasses.replace(settings, controls=settings.controls and not format_1)
@@ -98,7 +103,9 @@ def sweep(
                         progress((len(book.figures) + done * size) / len(grid.lines))
 
                 seeds = random.row_seeds(words, np.array(batch))
-                for row, records in zip(batch, rows.run(problem, batch, seeds, bool(per_node), advance), strict=True):
+                for row, records in zip(
+                    batch, rows.run(problem, batch, seeds, bool(per_node), advance), strict=True
+                ):
                     book.add(row, records)
                 book.save()
 
@@ -108,24 +115,51 @@ def sweep(
         first = f"{grid.places[noted[0]]}: {figures[noted[0]][0]['message']}"
         count = f"{len(noted)} of {len(figures)} lines have a message in their row."
         checks.warn([f"{count} The first is {first}"], depth=1)
-    return Sweep([book.inputs[row] | one for row in sorted(figures) for one in figures[row]], resumed)
+    return Sweep(
+        [book.inputs[row] | one for row in sorted(figures) for one in figures[row]], resumed
+    )
 
 
 class _Book:
     """The records so far, and the file that keeps them."""
 
     def __init__(
-        self, grid: Grid, rows: Rows, settings: Settings, per_node: bool, format_1: bool, file: results.ResultsFile | None
+        self,
+        grid: Grid,
+        rows: Rows,
+        settings: Settings,
+        per_node: bool,
+        format_1: bool,
+        file: results.ResultsFile | None,
     ) -> None:
-        self.grid, self.rows, self.settings, self.per_node, self.file = grid, rows, settings, per_node, file
-        points = {"violation": rows.numbers[0].thresholds[0].tolist(), "quantile": settings.quantiles}
+        self.grid, self.rows, self.settings, self.per_node, self.file = (
+            grid,
+            rows,
+            settings,
+            per_node,
+            file,
+        )
+        points = {
+            "violation": rows.numbers[0].thresholds[0].tolist(),
+            "quantile": settings.quantiles,
+        }
         for name, option in (("violation", "thresholds"), ("quantile", "quantiles")):
             if len(set(points[name])) < len(points[name]):
                 raise ValueError(f"{option} holds a value twice. Give each once.")
-        plain = [*metrics.DEFAULT, *["age_variance"] * settings.variance, *["version_age"] * settings.versions]
-        names = [key for name in (*plain, *points) for key, _, _ in result.columns(name, points.get(name))]
+        plain = [
+            *metrics.DEFAULT,
+            *["age_variance"] * settings.variance,
+            *["version_age"] * settings.versions,
+        ]
+        names = [
+            key
+            for name in (*plain, *points)
+            for key, _, _ in result.columns(name, points.get(name))
+        ]
         self.labels = list(grid.lines[0]._labels(0))
-        self.headings = columns.figure_columns(self.labels, names, settings.rtol is not None, not format_1)
+        self.headings = columns.figure_columns(
+            self.labels, names, settings.rtol is not None, not format_1
+        )
         self.inputs = columns.grid_records(grid, self.headings)
         self.figures: dict[int, list[Record]] = collections.defaultdict(list)
         self.written = {-1: results.csv_lines([[*self.inputs[0], *self.headings]])}
@@ -133,9 +167,13 @@ class _Book:
     def resume(self, words: Array) -> int:
         """Take over the rows of an earlier run, and count them."""
         if self.file is not None:
-            identity = _identity(self.grid, self.inputs, self.settings, words, self.rows.numbers[0], self.per_node)
+            identity = _identity(
+                self.grid, self.inputs, self.settings, words, self.rows.numbers[0], self.per_node
+            )
             for cells in self.file.finished(identity):
-                self.figures[int(cells["row"]) - 1].append(columns.parse_figures(cells, self.headings))
+                self.figures[int(cells["row"]) - 1].append(
+                    columns.parse_figures(cells, self.headings)
+                )
             for row, records in self.figures.items():  # the file holds names as a spreadsheet needs
                 for record, labels in zip(records, self._labels(row), strict=True):
                     record.update(labels)
@@ -145,7 +183,11 @@ class _Book:
     def add(self, row: int, found: list[dict[str, Any]]) -> None:
         """Keep the records of a row that has run."""
         for labels, own in zip(self._labels(row), found, strict=True):
-            cells = own | labels | dict(zip(self.headings[len(labels) :], own["estimates"], strict=False))
+            cells = (
+                own
+                | labels
+                | dict(zip(self.headings[len(labels) :], own["estimates"], strict=False))
+            )
             self.figures[row].append({name: cells[name] for name in self.headings})
 
     def save(self) -> None:

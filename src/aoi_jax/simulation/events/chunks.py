@@ -97,14 +97,20 @@ class ChunkedKernel(abc.ABC):
         paths, dtype, scores = len(job.seed), self.ledger.dtype, self.wanted.scores
         (own, rows), book = self.first(job, shared), self.ledger.blank(paths)
         zeros, count = jnp.zeros(paths), jnp.zeros(paths, jnp.int32)
-        sums = Totals(jnp.zeros(book.sums.shape), jnp.zeros((self.clocks, scores, paths)), zeros[None])
-        moment = Moment(zeros.astype(dtype), book, jnp.zeros((rows, scores, paths), dtype), count, own)
+        sums = Totals(
+            jnp.zeros(book.sums.shape), jnp.zeros((self.clocks, scores, paths)), zeros[None]
+        )
+        moment = Moment(
+            zeros.astype(dtype), book, jnp.zeros((rows, scores, paths), dtype), count, own
+        )
         return State(zeros, sums, count, zeros, jnp.zeros(paths, jnp.int64), moment)
 
     def _steps(self, step: Any, luck: Any, moment: Moment) -> Moment:
         def carried(index: Array, carry: tuple[Any, Moment]) -> tuple[Any, Moment]:
             # LLVM does not vectorise a loop that slices its own luck, so that comes a step early.
-            return row(luck, jnp.minimum(index + 1, self.chunk - 1)), step(index, carry[0], settled(carry[1]))
+            return row(luck, jnp.minimum(index + 1, self.chunk - 1)), step(
+                index, carry[0], settled(carry[1])
+            )
 
         first = row(luck, 0)
         moment = idle_like(jax.eval_shape(step, jnp.int32(0), first, moment), moment)

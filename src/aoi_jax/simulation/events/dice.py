@@ -24,7 +24,13 @@ class Dice(NamedTuple):
 
     @classmethod
     def of(
-        cls, features: Features, table: clocks.Table, seed: Array, done: Array, steps: int, dtype: Any
+        cls,
+        features: Features,
+        table: clocks.Table,
+        seed: Array,
+        done: Array,
+        steps: int,
+        dtype: Any,
     ) -> "Dice":
         """Draw what does not depend on the events."""
 
@@ -50,7 +56,9 @@ class Dice(NamedTuple):
         draw = clocks.LOSS_DRAW if name == "loss" else clocks.ROUTE_DRAW
         return random.uniform(random.splitmix64(self.seed, owner + 1), key, draw)
 
-    def draws(self, step: Array, luck: dict[str, Array], owners: Array, keys: Array | None, dtype: Any) -> Array:
+    def draws(
+        self, step: Array, luck: dict[str, Array], owners: Array, keys: Array | None, dtype: Any
+    ) -> Array:
         """(1 + lanes, paths): a draw for each of the clocks ``owners``."""
         if "clocks" in luck:
             return luck["clocks"]

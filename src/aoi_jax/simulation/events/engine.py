@@ -189,19 +189,27 @@ class Events(QueueingEngine):
         """A link is offered its share of what lowers the ages at its tail."""
         xp, wiring = namespace(numbers, throughput), self.net._wiring
         link, column = np.nonzero(wiring.loaded & ~wiring.polls[:, None])
-        entry = np.searchsorted(self._measured, wiring.tail[link] * wiring.carries.shape[1] + column)
+        entry = np.searchsorted(
+            self._measured, wiring.tail[link] * wiring.carries.shape[1] + column
+        )
         means = self.means(numbers.rates)
         # Where only its own sensors feed a place, their rates are known exactly.
         own = np.searchsorted(self._measured, wiring.home * wiring.carries.shape[1] + wiring.column)
-        made = add_at(len(self._measured) + 1, own, (1 / means[:, : self.senders] * ~wiring.fresh[None]).T)
-        fed = np.asarray(add_at(wiring.places, wiring.head, wiring.loaded * 1.0)).ravel()[self._measured]
+        made = add_at(
+            len(self._measured) + 1, own, (1 / means[:, : self.senders] * ~wiring.fresh[None]).T
+        )
+        fed = np.asarray(add_at(wiring.places, wiring.head, wiring.loaded * 1.0)).ravel()[
+            self._measured
+        ]
         flows = xp.where(fed[None] == 0, made[:-1].T, throughput), stderr * (fed > 0)[None]
         scale = means[:, self.senders :] * (wiring.share / self._servers)[None]
         load, error = (add_at(len(self.rooms), link, part.T[entry]).T * scale for part in flows)
 
         # One periodic source never queues at a fixed service time that keeps up with it.
         fixed = self.each(lambda shape: shape == Deterministic())
-        smooth = fixed[self.senders :] & fixed[self.ticking].all() & (self.free[self.ticking].sum() == 1)
+        smooth = (
+            fixed[self.senders :] & fixed[self.ticking].all() & (self.free[self.ticking].sum() == 1)
+        )
         smooth &= (wiring.share == 1).all() & (len(wiring.tail) < wiring.places)
         margin = 1 + tie_tolerance(numbers.rates, 1)[:, None]
         spaced = smooth[None] & (scale <= margin)
@@ -213,5 +221,7 @@ def _leads_back(wiring: Any) -> Host:
     """(links,): whether a link only returns towards the sources, and so opens no other way."""
     distance = wiring.hops(wiring.home)
     reverse = {*zip(wiring.head.tolist(), wiring.tail.tolist(), strict=True)}
-    paired = [pair in reverse for pair in zip(wiring.tail.tolist(), wiring.head.tolist(), strict=True)]
+    paired = [
+        pair in reverse for pair in zip(wiring.tail.tolist(), wiring.head.tolist(), strict=True)
+    ]
     return np.asarray((distance[wiring.tail] > distance[wiring.head]) & paired)

@@ -37,7 +37,9 @@ def tabulate(net: Network, entries: Host) -> Ticks:
     wiring, columns = net._wiring, len(net.source_names)
     entry = entry_table(net, entries)
     own = (wiring.column[:, None] == np.arange(columns)) & ~wiring.fresh[:, None]
-    reads = np.concatenate([np.where(own, _NEW, NOTHING), np.where(wiring.loaded, entry[wiring.tail], NOTHING)])
+    reads = np.concatenate(
+        [np.where(own, _NEW, NOTHING), np.where(wiring.loaded, entry[wiring.tail], NOTHING)]
+    )
     writes = entry[np.append(wiring.home, wiring.head)]
     reads = np.where(writes < 0, NOTHING, reads)
     tables = (entries % columns, (reads != NOTHING).any(1), reads, np.maximum(writes, 0))
@@ -94,7 +96,9 @@ class GossipKernel(ChunkedKernel):
         owners = jnp.searchsorted(edges, uniform(1) * edges[-1], method="scan_unrolled")
         owners = jnp.minimum(owners, self.clocks - 1).astype(jnp.int32)
         loss = jnp.pad(job.loss[:, 0], (self.clocks - len(job.loss), 0))
-        kept = uniform(clocks.LOSS_DRAW) >= loss[owners] if self.lossy else jnp.ones_like(gaps, bool)
+        kept = (
+            uniform(clocks.LOSS_DRAW) >= loss[owners] if self.lossy else jnp.ones_like(gaps, bool)
+        )
 
         def step(_: Array, luck: tuple[Array, ...], moment: Moment) -> Moment:
             gap, owner, passes = luck
@@ -109,9 +113,15 @@ class GossipKernel(ChunkedKernel):
                     book, version = ledger.generate(book, columns, new, limit - now)
                     version = jnp.where(new, version, take(book.version, origin))
                 arrives, news = happens & passes & (reads != NOTHING), (stamp, version)
-                return ledger.deliver(book, job.thresholds, writes, news, arrives, now, limit - now)[0]
+                return ledger.deliver(
+                    book, job.thresholds, writes, news, arrives, now, limit - now
+                )[0]
 
-            book = copy(0, moment.book) if ledger.columns == 1 else loop(0, ledger.columns, lambda *a: settled(copy(*a)), moment.book)
+            book = (
+                copy(0, moment.book)
+                if ledger.columns == 1
+                else loop(0, ledger.columns, lambda *a: settled(copy(*a)), moment.book)
+            )
             ticks = jnp.broadcast_to(happens, moment.scores.shape[1:]).astype(ledger.dtype)
             scores = add(moment.scores, (owner, ticks)) if self.wanted.scores else moment.scores
             return moment._replace(now=now, book=book, scores=scores)

@@ -41,18 +41,34 @@ class EventKernel(ChunkedKernel):
     def bytes_per_path(self) -> int:
         """The memory that one path needs, roughly."""
         stored = 32 * self.features.queues * self.features.ring + 128 * self.size
-        return stored + 48 * self.ledger.entries * self.wanted.rows + 16 * self.chunk * self.features.lanes
+        return (
+            stored
+            + 48 * self.ledger.entries * self.wanted.rows
+            + 16 * self.chunk * self.features.lanes
+        )
 
     def first(self, job: Any, shared: Slots) -> tuple[Servers, int]:
         """Sources and poll links start their clocks, and every server is idle."""
         features, dtype, paths = self.features, self.ledger.dtype, len(job.seed)
         owners = jnp.broadcast_to(shared.clock[:-1, None], (features.slots, paths))
-        uniform = functools.partial(random.uniform, random.splitmix64(job.seed[None], owners + 1), 0)
-        times = clocks.draw(features.families, shared.table, owners, uniform) * job.means[owners[:, 0]]
-        due = jnp.where(unpack(shared.word)[0][:-1, None] <= POLLS, jnp.maximum(times, 1e-30), jnp.inf)
+        uniform = functools.partial(
+            random.uniform, random.splitmix64(job.seed[None], owners + 1), 0
+        )
+        times = (
+            clocks.draw(features.families, shared.table, owners, uniform) * job.means[owners[:, 0]]
+        )
+        due = jnp.where(
+            unpack(shared.word)[0][:-1, None] <= POLLS, jnp.maximum(times, 1e-30), jnp.inf
+        )
         rows = features.slots + features.queues * features.ring
-        entry = jnp.zeros((rows, paths), jnp.int32).at[: features.slots].set(shared.first[:-1, None])
-        held = Update(jnp.full(entry.shape, jnp.inf, dtype), entry, 0 * entry if self.ledger.numbered else None)
+        entry = (
+            jnp.zeros((rows, paths), jnp.int32).at[: features.slots].set(shared.first[:-1, None])
+        )
+        held = Update(
+            jnp.full(entry.shape, jnp.inf, dtype),
+            entry,
+            0 * entry if self.ledger.numbered else None,
+        )
         count = jnp.zeros((features.queues, paths), jnp.int32)
         return Servers(due.astype(dtype), held, count, count), features.slots
 

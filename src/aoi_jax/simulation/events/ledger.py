@@ -41,7 +41,10 @@ class Ledger:
         def zeros(*shape: int, dtype: Any = self.dtype) -> Array:
             return jnp.zeros((*shape, paths), dtype)
 
-        counts = [zeros(n, dtype=jnp.int32) if self.numbered else None for n in (self.entries, self.columns)]
+        counts = [
+            zeros(n, dtype=jnp.int32) if self.numbered else None
+            for n in (self.entries, self.columns)
+        ]
         owed = zeros(self.columns, 1) if self.wanted.versions else None
         sums = zeros(self.entries, self.wanted.rows)
         return Book(zeros(self.entries), counts[0], counts[1], sums, owed)

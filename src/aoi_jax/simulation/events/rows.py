@@ -90,7 +90,11 @@ def _settle(leaf: Any) -> Any:
         if _masks(values, index):
             for own, term in zip(index, new, strict=True):
                 hot = _is_row(rows, own)
-                values = values + jnp.where(hot[:, None], term[None], 0) if leaf.adds else blend(hot, term[None], values)
+                values = (
+                    values + jnp.where(hot[:, None], term[None], 0)
+                    if leaf.adds
+                    else blend(hot, term[None], values)
+                )
         elif leaf.adds:
             column = jnp.arange(columns[0], dtype=index.dtype)[None, :, None]
             cells = _flat(jnp.minimum(index, rows)[:, None] * columns[0] + column)

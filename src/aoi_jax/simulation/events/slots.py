@@ -84,14 +84,18 @@ def lay_out(
     used, endless = wiring.loaded.any(1), given == math.inf
     servers = np.where(endless, (room or DELAY_ROOM) * growth, given).astype(int) * used
     sources = np.flatnonzero(~wiring.fresh)
-    count = checks.count("the number of servers and sources", servers.sum() + len(sources), 1, MAX_SLOTS)
+    count = checks.count(
+        "the number of servers and sources", servers.sum() + len(sources), 1, MAX_SLOTS
+    )
     order = np.argsort(-_depths(net)[wiring.tail], kind="stable")
     link = np.repeat(order, servers[order])
     first = np.zeros(len(order), int)
     first[order] = np.cumsum(servers[order]) - servers[order]
 
     def each(of_links: Any, of_sources: Any, spare: int) -> Host:
-        return np.r_[of_links[link], np.broadcast_to(of_sources, len(sources)), spare].astype(np.int32)
+        return np.r_[of_links[link], np.broadcast_to(of_sources, len(sources)), spare].astype(
+            np.int32
+        )
 
     rooms = np.where(endless | ~used, 0, [float(kind.room) for kind in kinds])
     queues = np.flatnonzero(rooms)
@@ -99,7 +103,9 @@ def lay_out(
     queue = np.where(rooms > 0, np.cumsum(rooms > 0) - 1, len(queues))
     discards = np.array([kind.discards for kind in kinds])
     when_full = np.where(rooms == np.inf, OVERFLOWS, (discards == "waiting") * DISCARDS_FIRST)
-    kind = np.select([wiring.polls, endless, discards == "service"], [POLLS, DELAYS, PREEMPTS], SERVER)
+    kind = np.select(
+        [wiring.polls, endless, discards == "service"], [POLLS, DELAYS, PREEMPTS], SERVER
+    )
 
     ways, onward, edges, lanes = _ways(net, entries, entry, first, count)
     usable = wiring.loaded & wiring.polls[:, None] & (entry[wiring.head] >= 0)
@@ -112,13 +118,17 @@ def lay_out(
         table=table,
         column=(entries % entry.shape[1]).astype(np.int32),
         clock=each(net._senders + np.arange(len(order)), sources, len(net._clocks) - 1),
-        word=each(kind | when_full << 3 | queue << 5, SOURCE | len(queues) << 5, SERVER | len(queues) << 5),
+        word=each(
+            kind | when_full << 3 | queue << 5, SOURCE | len(queues) << 5, SERVER | len(queues) << 5
+        ),
         servers=each(servers, 1, 0),
         first=each(0 * order, np.maximum(entry[wiring.home, wiring.column][sources], 0), 0),
         room=np.append(sizes, 0).astype(np.int32),
         ways=(ways << 16 | onward).T,
         edges=edges.T,
-        reads=np.pad(reads, ((0, len(sources) + 1), (0, 0)), constant_values=NOTHING).astype(np.int32),
+        reads=np.pad(reads, ((0, len(sources) + 1), (0, 0)), constant_values=NOTHING).astype(
+            np.int32
+        ),
         writes=np.pad(np.maximum(writes, 0), ((0, len(sources) + 1), (0, 0))).astype(np.int32),
     )
     features = Features(
@@ -154,7 +164,11 @@ def _ways(
     way = np.arange(len(link)) - np.searchsorted(origin, origin)
     shape = (len(entries), int(way.max(initial=0)) + 1)
     checks.count("the entries times the links that leave a place", shape[0] * shape[1], 1, MAX_WAYS)
-    ways, onward, edges = np.full(shape, none, np.int32), np.zeros(shape, np.int32), np.full(shape, 2.0)
+    ways, onward, edges = (
+        np.full(shape, none, np.int32),
+        np.zeros(shape, np.int32),
+        np.full(shape, 2.0),
+    )
     ways[origin, way] = np.where(taken[link, column], first[link], none)
     onward[origin, way] = np.maximum(entry[wiring.head[link], column], 0)
     picks = routed[wiring.tail[link]]

@@ -63,7 +63,9 @@ class Step:
         self.thresholds, self.limit = job.thresholds, limit
         self.none, self.nowhere = features.slots, features.slots + features.queues * features.ring
         self.means = job.means[slots.clock[:-1]]
-        self.loss = jnp.pad(job.loss, ((len(job.means) - len(job.loss), 0), (0, 0)))[slots.clock[:-1]]
+        self.loss = jnp.pad(job.loss, ((len(job.means) - len(job.loss), 0), (0, 0)))[
+            slots.clock[:-1]
+        ]
         free = unpack(slots.word)[0][:-1, None] <= POLLS
         self.slack = job.tolerance * jnp.where(free, self.means, 0).max(0)
 
@@ -75,7 +77,9 @@ class Step:
         kind, _, queue = unpack(look_up(slots.word, slot))
         kept = tree_map(lambda field: self._in_service(field, slot), own.held)
         own_key = self._key(kept, kind <= POLLS)
-        book, update, kept, fresher, ends = self._leave(luck, moment.book, slot, kind, kept, now, happens)
+        book, update, kept, fresher, ends = self._leave(
+            luck, moment.book, slot, kind, kept, now, happens
+        )
 
         key = self._key(update, jnp.zeros_like(happens))
         link, entry = self._offers(luck, update.entry, fresher, key)
@@ -91,7 +95,10 @@ class Step:
             link_queue = jnp.where(blocked, link_queue, features.queues)
             own, first, found, waits, full = self._rooms(own, queue, link_queue, when_full)
             kept, restarts = _choose(found, first, kept), restarts | found
-            places, faults = jnp.minimum(places, waits), faults | (full & (when_full == layout.OVERFLOWS))
+            places, faults = (
+                jnp.minimum(places, waits),
+                faults | (full & (when_full == layout.OVERFLOWS)),
+            )
             if own_key is not None:
                 own_key = jnp.where(found, self._key(first, ~found), own_key)  # type: ignore[arg-type]
 
@@ -103,7 +110,10 @@ class Step:
 
         held = tree_map(store, own.held, kept, update._replace(entry=entry))
         cut = before if features.preempts else None
-        pair = (_Start(slot, ends, restarts, own_key, None), _Start(server, starts, starts, key, cut))
+        pair = (
+            _Start(slot, ends, restarts, own_key, None),
+            _Start(server, starts, starts, key, cut),
+        )
         due, scores = self._draw(index, luck, pair, now, due, moment.scores)
         faults = moment.faults + faults.any(0) if features.can_overflow else moment.faults
         return Moment(now, book, scores, faults, own._replace(due=due, held=held))
@@ -132,7 +142,14 @@ class Step:
         return jnp.where(counted, version, version * self.ledger.columns + column)
 
     def _leave(
-        self, luck: Any, book: Book, slot: Array, kind: Array, kept: Update, now: Array, happens: Array
+        self,
+        luck: Any,
+        book: Book,
+        slot: Array,
+        kind: Array,
+        kept: Update,
+        now: Array,
+        happens: Array,
     ) -> tuple[Book, Update, Update, Array, Array]:
         """An update leaves its slot, and its place keeps it if it is fresher.
 
@@ -150,14 +167,18 @@ class Step:
             update, arrives = _choose(polls, copy, update), arrives | (happens & polls)
             ends = happens & (last | ~polls)
             fate = blend(last, jnp.where(erased, -jnp.inf, jnp.inf).astype(now.dtype), kept.stamp)
-            kept = _choose(polls, Update(fate, jnp.where(last, 0, kept.entry + 1), kept.version), kept)
+            kept = _choose(
+                polls, Update(fate, jnp.where(last, 0, kept.entry + 1), kept.version), kept
+            )
         if update.version is not None and kept.version is not None:
             made, column = happens & (kind == SOURCE), look_up(self.slots.column, update.entry)
             book, version = self.ledger.generate(book, column, made, left)
             update = update._replace(version=jnp.where(made, version, update.version))
             kept = kept._replace(version=kept.version + (ends & (kind <= POLLS)))
         news = (update.stamp, update.version)
-        book, fresher = self.ledger.deliver(book, self.thresholds, update.entry, news, arrives, now, left)
+        book, fresher = self.ledger.deliver(
+            book, self.thresholds, update.entry, news, arrives, now, left
+        )
         return book, update, kept, fresher, ends
 
     def _copy(self, book: Book, slot: Array, kept: Update, now: Array) -> tuple[Update, Array]:
@@ -170,18 +191,26 @@ class Step:
         version = None
         if book.version is not None and kept.version is not None:
             # An always-fresh place has something new at each tick.
-            version = jnp.where(origin < 0, kept.version, take(book.version, jnp.maximum(origin, 0)))
+            version = jnp.where(
+                origin < 0, kept.version, take(book.version, jnp.maximum(origin, 0))
+            )
         last = turn + 1 == copies
         if copies > 1:
             last |= look_up(reads, slot * copies + turn + 1) == layout.NOTHING
-        return Update(stamp, look_up(self.slots.writes.ravel(), slot * copies + turn), version), last
+        return Update(
+            stamp, look_up(self.slots.writes.ravel(), slot * copies + turn), version
+        ), last
 
-    def _offers(self, luck: Any, entry: Array, fresher: Array, key: Array | None) -> tuple[Array, Array]:
+    def _offers(
+        self, luck: Any, entry: Array, fresher: Array, key: Array | None
+    ) -> tuple[Array, Array]:
         """(lanes, paths): the first slot of each link that is offered the update, and its entry."""
         slots, offered = self.slots, fresher[None]
         if self.features.routed:
             edges = jax.vmap(look_up, (0, None))(slots.edges, entry)
-            picked = (self.dice.chance("route", luck, entry, key)[None] >= edges).sum(0, dtype=jnp.int32)
+            picked = (self.dice.chance("route", luck, entry, key)[None] >= edges).sum(
+                0, dtype=jnp.int32
+            )
             lane = jnp.arange(self.features.lanes, dtype=jnp.int32)[:, None]
             offered &= (picked[None] == 0) | (lane == 0)
             way = jnp.where(picked[None] > 0, picked[None] - 1, lane)
@@ -221,15 +250,28 @@ class Step:
         places = jnp.where((asked & ~full) | replaces, behind, self.nowhere)
         own = own._replace(count=put(own.count, (queue, count - found), (queues, counts + ~full)))
         if ring > 1:
-            moves = ((queue, (front + found) & (ring - 1)), (queues, (fronts + replaces) & (ring - 1)))
+            moves = (
+                (queue, (front + found) & (ring - 1)),
+                (queues, (fronts + replaces) & (ring - 1)),
+            )
             own = own._replace(front=put(own.front, *moves))
         return own, first, found, places, full
 
     def _draw(
-        self, index: Array, luck: Any, pair: tuple[_Start, _Start], now: Array, due: Array, scores: Array
+        self,
+        index: Array,
+        luck: Any,
+        pair: tuple[_Start, _Start],
+        now: Array,
+        due: Array,
+        scores: Array,
     ) -> tuple[Array, Array]:
         """Set the clocks of the slots that change, and add their draws' scores."""
-        families, table, wanted = self.features.families, self.slots.table, self.ledger.wanted.scores
+        families, table, wanted = (
+            self.features.families,
+            self.slots.table,
+            self.ledger.wanted.scores,
+        )
         (one, lanes), times, terms = pair, [], []
         owners = look_up(self.slots.clock, jnp.concatenate([one.slot[None], lanes.slot]))
         keys = None
@@ -243,12 +285,25 @@ class Step:
             later = present + draws * means
             if families != (Exponential,):  # no two updates of a source share a stamp
                 later = jnp.maximum(later, jnp.nextafter(present, jnp.inf) + 1e-30)
-            times.append((jnp.where(start.changes, start.slot, self.none), jnp.where(start.begins, later, jnp.inf)))
+            times.append(
+                (
+                    jnp.where(start.changes, start.slot, self.none),
+                    jnp.where(start.begins, later, jnp.inf),
+                )
+            )
             score, count = clocks.score(families, table, clock, draws), jnp.ones_like(draws)
             if start.before is not None:  # what a memoryless clock had left to run does not count
                 cut = (start.before < jnp.inf) & clocks.is_exponential(families, table, clock)
-                score, count = score - jnp.where(cut, 1 - (start.before - present) / means, 0), count - cut
-            terms.append((jnp.where(start.begins, start.slot, self.none), jnp.stack([score, count][: wanted or 1], -2)))
+                score, count = (
+                    score - jnp.where(cut, 1 - (start.before - present) / means, 0),
+                    count - cut,
+                )
+            terms.append(
+                (
+                    jnp.where(start.begins, start.slot, self.none),
+                    jnp.stack([score, count][: wanted or 1], -2),
+                )
+            )
         return put(due, *times), add(scores, *terms) if wanted else scores
 
 

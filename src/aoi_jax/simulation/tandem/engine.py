@@ -33,7 +33,9 @@ class Tandem(QueueingEngine):
     def of(cls, line: Line, *, coupled: bool = False, with_source: bool = False) -> "Tandem":
         """The engine of a line."""
         checks.count("the length of service_rates", line.nodes, 1, MAX_NODES)
-        return cls(line._clocks, coupled, line.discipline, is_lossy(line), is_papers(line), with_source)
+        return cls(
+            line._clocks, coupled, line.discipline, is_lossy(line), is_papers(line), with_source
+        )
 
     @property
     def papers(self) -> bool:
@@ -133,7 +135,9 @@ class Tandem(QueueingEngine):
         xp, nodes = namespace(numbers, throughput), len(self.discipline)
 
         def inflow(outflow: Array, source: float) -> Array:
-            return xp.concatenate([xp.full_like(outflow[:, :1], source), outflow[:, : nodes - 1]], 1)
+            return xp.concatenate(
+                [xp.full_like(outflow[:, :1], source), outflow[:, : nodes - 1]], 1
+            )
 
         means, known = self.means(numbers.rates), self._only_queues_before[None]
         margin = 1 + tie_tolerance(numbers.rates, 1)[:, None]

@@ -219,7 +219,9 @@ class LineKernel:
             offset, before, out = carry
             slot = run.generated + offset
 
-            def generate(offset: Array, before: Array, _: Array, own: Array) -> tuple[Stream, Array]:
+            def generate(
+                offset: Array, before: Array, _: Array, own: Array
+            ) -> tuple[Stream, Array]:
                 stream, added = self._generate(run, slot, before)
                 return stream, own + added
 
@@ -249,7 +251,9 @@ class LineKernel:
             return offset + self._tile, arrivals.slots[-1], out
 
         start = (jnp.int32(0), block.before, block._replace(last=jnp.zeros_like(used)))
-        _, latest, out = tile(start) if self.form.wide else jax.lax.while_loop(unfinished, tile, start)
+        _, latest, out = (
+            tile(start) if self.form.wide else jax.lax.while_loop(unfinished, tile, start)
+        )
         return out._replace(source=jnp.where(first == 0, latest, block.source))
 
     def _generate(self, run: _Run, slot: Array, before: Array) -> tuple[Stream, Array]:
@@ -296,7 +300,13 @@ class LineKernel:
         erased = hops.erasures(form, row(job.loss, index), uniform)
         tolerance = job.tolerance if form.ties else None
         state, departures, (served, window) = node.hop(
-            form, jnp.asarray(discipline), row(nodes, index), arrivals, draws * mean, erased, tolerance
+            form,
+            jnp.asarray(discipline),
+            row(nodes, index),
+            arrivals,
+            draws * mean,
+            erased,
+            tolerance,
         )
 
         # A memoryless clock that is cut short scores only the time that it ran.
@@ -306,7 +316,10 @@ class LineKernel:
         drawn = mask(served | jnp.logical_not(waits | memoryless), form.dtype)
         cut = window * jnp.where(jnp.logical_not(waits) & memoryless, -1 / mean, 0)
         score = clocks.score(form.families, table, index + 1, draws)
-        scores = (where_set(drawn, score) + where_set(~drawn, cut), where_set(drawn, jnp.ones_like(cut)))
+        scores = (
+            where_set(drawn, score) + where_set(~drawn, cut),
+            where_set(drawn, jnp.ones_like(cut)),
+        )
         stamp = arrivals.stamp[:-1]
         counts = arrivals.new & mask((stamp > run.scored[None]) & ~is_end(stamp), form.dtype)
         added = self._with_scores(self._measure(run, departures, index), scores, counts)

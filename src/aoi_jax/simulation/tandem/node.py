@@ -100,7 +100,9 @@ def _relate(arrivals: Stream, clocks: Array, tolerance: Array | None) -> _Slot:
     return _Slot(arrivals.delay[:-1], clocks, gap, following, arrivals.new, slack)
 
 
-def _serve(discipline: Discipline, start: Array, slots: _Slot, wide: bool) -> tuple[Array, Array, Array]:
+def _serve(
+    discipline: Discipline, start: Array, slots: _Slot, wide: bool
+) -> tuple[Array, Array, Array]:
     """The last start, and for each slot the completion time and whether the update is served."""
 
     following = jax.vmap(functools.partial(_next_start, discipline))

@@ -1,0 +1,125 @@
+"""``aoi-jax schedule``."""
+
+import contextlib
+import re
+from typing import Any
+
+import click
+
+from aoi_jax.cli import options, output, plot, runtime
+
+
+@click.command("schedule", cls=runtime.Command)
+@click.option(
+    "--success",
+    type=options.NUMBERS,
+    required=True,
+    help="Each source's chance of getting through.",
+)
+@click.option(
+    "--weights", type=options.NUMBERS, help="The weight of each source's age: one, or one a source."
+)
+@click.option(
+    "--arrivals",
+    type=options.NUMBERS,
+    help="The chance of a new sample in a slot; at will if not given.",
+)
+@click.option(
+    "--policies",
+    "--policy",
+    "policy",
+    type=options.NAMES,
+    multiple=True,
+    help="Of round-robin, randomized, max-age, max-weight, whittle (by default these), optimal, and aloha:P[:THRESHOLD].",
+)
+@options.seed
+@options.paths
+@click.option(
+    "--slots", type=options.COUNT, help="Slots on each path; chosen from the channel if not given."
+)
+@options.device
+@options.warmup
+@options.points
+@options.variance
+@options.precision
+@click.option("--plot", "figure", metavar="FILE", help="Also draw the costs beside the bound.")
+@options.as_json
+def command(policy: Any, figure: str | None, as_json: bool, **flags: Any) -> None:
+    """Compare scheduling policies on a slotted channel.
+
+    The cost is the mean of weight times age, in slots. --json has every source's metrics.
+
+    \b
+    Example:
+      aoi-jax schedule --success 0.9,0.6,0.3 --weights 1,2,1
+    """
+    import numpy as np
+
+    from aoi_jax import slotted
+    from aoi_jax.model.checks import at
+    from aoi_jax.model.tables import Table
+    from aoi_jax.simulation.runner import part
+
+    drawing = figure and plot.canvas(figure, "--plot")
+    channel = slotted.Channel(*(flags.pop(name) for name in ("success", "weights", "arrivals")))
+    policies = [_policy(name, channel) for names in policy or [slotted.POLICIES] for name in names]
+    seed, bound, runs, exact = options.take_seed(flags), float(slotted.lower_bound(channel)), [], []
+    with runtime.progress_bar("scheduling") as progress:
+        for index, (own, cost) in enumerate(policies):
+            with at(slotted.policies.name_of(own)):
+                runs.append(
+                    slotted.simulate(
+                        channel, own, seed, progress=part(progress, index, len(policies)), **flags
+                    )
+                )
+            exact.append(cost)
+    if drawing:
+        drawing[0].policies(runs, drawing[1]).figure.savefig(figure, dpi=150)
+    if as_json:
+        found = [
+            {"policy": run.policy, "cost": run.cost, "exact_cost": cost, **output.metrics(run)}
+            | {
+                name: getattr(run, name)
+                for name in ("paths", "slots", "warmup", "rtol_reached", "devices")
+            }
+            for run, cost in zip(runs, exact, strict=True)
+        ]
+        output.print_json(
+            {
+                "policies": found,
+                "lower_bound": bound,
+                "channel": vars(channel),
+                "settings": flags,
+                "seed": seed,
+            }
+        )
+        return
+    table = Table.labelled(
+        ({"policy": run.policy} for run in runs),
+        f"mean ± standard error, in slots; the lower bound is {bound:.7g}",
+    )
+    table.add("cost", "cost", [run.cost for run in runs])
+    table.add("exact", "exact cost", ["" if cost is None else f"{cost:.7g}" for cost in exact])
+    table.add("ratio", "over the bound", [run.cost.mean / bound for run in runs], ".3f")
+    output.print_table(
+        table.add("worst", "largest age", [run.age[np.argmax(run.age.mean)] for run in runs])
+    )
+    for run in runs if flags["thresholds"] or flags["quantiles"] or flags["variance"] else ():
+        output.echo(f"\n{run}")
+
+
+def _policy(name: str, channel: Any) -> tuple[Any, float | None]:
+    """The policy that a name stands for, and its exact cost if it has one."""
+    from aoi_jax import slotted
+
+    word, *numbers = re.split(r"\s*[:(,]\s*", name.strip().lower().removesuffix(")"))
+    if word == "optimal":
+        best = slotted.optimal(channel)
+        return best.policy, best.cost
+    if word == "aloha" and len(numbers) <= 2:
+        policy: Any = slotted.Aloha(*map(options.number, numbers or [f"1/{channel.sources}"]))
+    else:
+        policy = slotted.policies.name_of(name)
+    with contextlib.suppress(ValueError):
+        return policy, float(slotted.exact_cost(channel, policy))
+    return policy, None

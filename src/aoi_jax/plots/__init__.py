@@ -1,0 +1,22 @@
+"""Figures of results, on matplotlib. Each function draws on the axes it gets, and returns them."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError("plots need matplotlib. Install aoi-jax with its 'plot' extra.") from error
+
+from aoi_jax.plots.graphs import network
+from aoi_jax.plots.paths import running_average, sawtooth
+from aoi_jax.plots.runs import age_by_node, age_distribution, policies, sensitivity
+from aoi_jax.plots.style import COLOURS
+
+__all__ = [
+    "COLOURS",
+    "age_by_node",
+    "age_distribution",
+    "network",
+    "policies",
+    "running_average",
+    "sawtooth",
+    "sensitivity",
+]
