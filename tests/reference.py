@@ -67,10 +67,20 @@ def agrees(estimate, truth, within, allowance=0.0):
     mean, stderr, truth = (np.asarray(a, float) for a in (estimate.mean, estimate.stderr, truth))
     distance = (np.abs(mean - truth) - allowance * np.abs(truth)) / stderr
     assert np.all(distance <= 4.5), f"{mean} is {distance} standard errors from {truth}"
-    assert np.all(stderr <= within * np.abs(truth)), f"errors of {stderr / truth} are too wide"
+    assert np.all(stderr <= np.asarray(within) * np.abs(truth)), f"errors of {stderr / truth} are too wide"
 
 
 def mm1_age(arrival_rate, service_rate=1.0):
     """The mean age of M/M/1 fcfs (Kaul, Yates and Gruteser, 2012)."""
     load = arrival_rate / service_rate
     return (1 + 1 / load + load**2 / (1 - load)) / service_rate
+
+
+def differences(function, line):
+    """The gradient of an exact function of a line, by the arrival rate and each service rate."""
+
+    def at(rates):
+        return function(line.replace(arrival_rate=rates[0], service_rates=rates[1:]))
+
+    rates = np.append(line.arrival_rate, line.service_rates)
+    return [(at(rates + h) - at(rates - h)) / 2e-6 for h in 1e-6 * np.eye(len(rates))]

@@ -97,7 +97,7 @@ def quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgro
 
     groups = {Path(), *(Path(entry.split(":", 2)[-1].lstrip("/")) for entry in words(own))}
     least = math.inf
-    for group in {folder for group in groups for folder in (group, *group.parents)}:
+    for group in {folder for own_group in groups for folder in (own_group, *own_group.parents)}:
         older = root / "cpu" / group
         for found in (
             words(root / group / "cpu.max"),

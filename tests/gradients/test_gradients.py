@@ -7,21 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import aoi_jax as aoi
-from reference import LINE, MIXED, RATES, agrees, mm1_age
+from reference import LINE, MIXED, RATES, agrees, differences, mm1_age
 
 SIZES = {"paths": 2048, "updates": 2000}
 SMALL = {"paths": 512, "updates": 1000}
 TRUTH = [-1, -1, -4, -16]
-
-
-def differences(function, line):
-    """The gradient of an exact function of a line, by the arrival rate and each service rate."""
-
-    def at(rates):
-        return function(line.replace(arrival_rate=rates[0], service_rates=rates[1:]))
-
-    rates = np.append(line.arrival_rate, line.service_rates)
-    return [(at(rates + h) - at(rates - h)) / 2e-6 for h in 1e-6 * np.eye(len(rates))]
 
 
 def test_the_papers_line():

@@ -14,8 +14,8 @@ import pytest
 from scipy import stats
 
 import aoi_jax as aoi
-from aoi_jax.files import results
-from aoi_jax.sweeps import run as sweeps
+from aoi_jax.files import writing
+from aoi_jax.sweeps import rows as sweeps
 from reference import EXAMPLES, LINE, MIXED, ROOT, agrees
 
 SMALL = {"paths": 512, "updates": 200}
@@ -74,7 +74,7 @@ def test_a_stop_at_every_write_resumes_to_the_same_file(tmp_path, monkeypatch):
     lines = [*LINES[:2], MIXED]
     aoi.sweep(lines, output=tmp_path / "whole.csv", **SMALL)
     monkeypatch.setattr(sweeps, "_BATCH_TOTALS", 1)
-    replace = results._replace
+    replace = writing.replace
     for allowed in range(8):  # the state and the results, for the header and then for each row
         output, writes = tmp_path / f"{allowed}.csv", iter(range(allowed))
 
@@ -84,7 +84,7 @@ def test_a_stop_at_every_write_resumes_to_the_same_file(tmp_path, monkeypatch):
             replace(*arguments)
 
         with monkeypatch.context() as patch:
-            patch.setattr(results, "_replace", failing)
+            patch.setattr(writing, "replace", failing)
             with pytest.raises(KeyboardInterrupt):
                 aoi.sweep(lines, output=output, **SMALL)
         assert aoi.sweep(lines, output=output, **SMALL).resumed == max(allowed // 2 - 1, 0)
@@ -143,3 +143,27 @@ def test_a_stored_sweep_of_format_1_resumes(tmp_path):
     assert (found.resumed, len(found)) == (1, 2)
     assert read(tmp_path / "results.csv")[:1] == before
     agrees(found.age, [8, 10.9584449701], within=0.01)
+
+
+def test_a_second_sweep_on_one_output_is_refused(tmp_path):
+    def intrude(_):
+        with pytest.raises(ValueError, match="another sweep is writing"):
+            aoi.sweep(LINES, output=tmp_path / "out.csv", **SMALL)
+        tried.append(True)
+
+    tried = []
+    aoi.sweep(LINES, output=tmp_path / "out.csv", progress=intrude, **SMALL)
+    assert tried
+    assert aoi.sweep(LINES, output=tmp_path / "out.csv", **SMALL).resumed == 4
+
+
+def test_a_sweep_over_a_networks_rates(command, tmp_path):
+    net = aoi.Network([aoi.Source("=a", 0.5, "g"), aoi.Source("b", 1.0, "g")], [aoi.Link("g", "m", 1.0)])
+    aoi.save_network(net, tmp_path / "net.toml")
+    (tmp_path / "grid.csv").write_text("mu_1,lambda_2\n1,\n2,0.5\n")
+    flags = ("--line", tmp_path / "net.toml", "--paths", 512, "--updates", 1500, "-o", tmp_path / "out.csv")
+    command("sweep", tmp_path / "grid.csv", *flags)
+    table = pd.read_csv(tmp_path / "out.csv")
+    assert table.source.tolist() == ["'=a", "b"] * 2
+    agrees(aoi.Estimate(table.age, table.age_stderr, 511), [5, 2.5, 3, 3], within=0.005)
+    assert "2 from an earlier run" in command("sweep", tmp_path / "grid.csv", *flags).stdout

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import aoi_jax as aoi
+from networks import shared
 from reference import LINE, MIXED, ROOT
 
 WORKER = [sys.executable, str(ROOT / "tests/device_worker.py")]
@@ -65,8 +66,10 @@ def solved(line):
         (simulated, aoi.Line(1.0, np.ones(20), service=aoi.Gamma(1.5), discipline="replace")),
         (jax.value_and_grad(simulated), LINE),
         (jax.value_and_grad(solved), MIXED),
+        (jax.value_and_grad(lambda net: simulated(net)[0]), shared("fcfs", aoi.Uniform(), [0.2, 0.3])),
+        (lambda channel: aoi.slotted.simulate(channel, "whittle").cost.mean, aoi.slotted.Channel([0.5, 0.9])),
     ],
-    ids=["simulator", "gradient", "solver"],
+    ids=["simulator", "gradient", "solver", "network", "slots"],
 )
 def test_lowering_for_cuda(function, line):
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])

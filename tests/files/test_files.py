@@ -26,15 +26,6 @@ SAVINGS = {
 }
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="file"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
-
-
 def text_of(name):
     return (EXAMPLES / name).read_text(encoding="utf-8")
 
@@ -58,7 +49,7 @@ def test_stored_files_of_format_1_open():
     ("old", "new", "message"),
     [
         ("discipline ", "disipline ", "unknown key 'disipline'. Choose from: arrival_rate"),
-        ('"fcfs"', '"fifo"', "discipline, node 2: .* Choose from: preempt, block, replace, fcfs"),
+        ('"fcfs"', '"sjf"', "discipline, node 2: .* Choose from: preempt, block, replace, fcfs"),
         ("gamma(2)", "weibull(2)", "service, node 1: .* Choose from: exponential"),
         ("gamma(2)", "gamma", "gamma needs its shape"),
         (",         0.01", "", "loss has 2 values for 3 nodes"),

@@ -14,8 +14,7 @@ from reference import FLAGS, ROOT
 
 # A module imports only from its own entry and from those before it.
 LAYERS = """
-version tracing text status float64 derivatives checks estimate distributions disciplines line
-files engine gradients exact shs known paths simulation slopes optimize allocation sweeps plots
+version _aliases _jax model files shs exact simulation slotted gradients logs sweeps optimize plots
 __init__ cli __main__
 """.split()
 
@@ -59,13 +58,13 @@ before = dict(jax.config.values)
 from aoi_jax import *
 assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 3)  # raises if a backend has started
-assert not {"pandas", "matplotlib", "numba", "simpy"} & set(sys.modules)
+assert not {"pandas", "networkx", "matplotlib", "numba", "simpy"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
 
 def test_every_public_name_exists():
-    for module in (aoi, aoi.exact, aoi.shs, aoi.plots):
+    for module in (aoi, aoi.exact, aoi.shs, aoi.slotted, aoi.plots):
         assert all(hasattr(module, name) for name in module.__all__)
 
 

@@ -36,6 +36,7 @@ def test_the_best_arrival_rate_of_a_queue_in_one_compilation(compilations):
         found = aoi.allocate(
             aoi.Line(0.2, [1.0], discipline="fcfs"),
             vary="arrival_rate",
+            method="simulate",
             key=2,
             progress=lambda _: counts.append(len(seen)),
         )
@@ -95,3 +96,18 @@ def test_a_gradient_lost_in_noise():
             updates=200,
         )
     assert not found.converged
+
+
+@pytest.mark.parametrize(("method", "rtol"), [("exact", 1e-6), ("simulate", 0.05)])
+def test_a_weight_for_each_source(method, rtol):
+    # Each source has a link of its own, so the best rates go as the roots of the weights.
+    net = aoi.Network([aoi.Source(name, 1.0) for name in "ab"], [aoi.Link(name, "m", 1.0) for name in "ab"])
+    found = aoi.allocate(net, 3, weights=[1, 4], method=method, steps=2000 if method == "exact" else 30)
+    assert_allclose(found.network.service_rates, [1, 2], rtol=rtol)
+    assert_allclose(found.after.mean, 8, rtol=rtol / 5)
+
+
+def test_an_exact_search_keeps_a_queue_stable():
+    found = aoi.allocate(aoi.Line(3.0, [1.0], discipline="fcfs"), vary="arrival_rate")
+    assert (found.method, found.before.mean) == ("exact", np.inf)
+    assert_allclose([found.line.arrival_rate, found.after.mean], [0.53101, 3.48443533], rtol=1e-6)

@@ -1,0 +1,235 @@
+"""How often the 95% intervals hold the truth on random systems, and how often a run warns.
+
+The truth is exact where a method gives it. Elsewhere it is a run 30 or more times as long, with
+another seed, a longer warm-up and no controls, and its own error counts too.
+"""
+
+import argparse
+import collections
+import csv
+import functools
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import special
+
+import aoi_jax as aoi
+import random_systems as draw
+from aoi_jax.exact import front
+from aoi_jax.slotted import Aloha, Channel
+
+SIZES = [(8, 2000), (64, 500), (64, 2000), (512, 100), (512, 1000)]  # paths and updates
+MEANS = ("age", "peak_age", "throughput", "delay")
+LEVELS = [0.5, 0.95]
+FIELDS = ("family", "kind", "systems", "intervals", "covered", "runs", "warned")
+
+
+class Tally:
+    """Counts for one family, by the kind of figure."""
+
+    def __init__(self):
+        self.hits, self.runs, self.systems = collections.defaultdict(list), [], 0
+
+    def run(self, function, *arguments, **options):
+        """A result, or None if it came with a warning."""
+        result, warned = watched(function, *arguments, **options)
+        self.runs.append(warned)
+        return None if warned else result
+
+    def check(self, kind, found, truth, error=0.0):
+        reach = special.stdtrit(found.dof, 0.975) * np.hypot(found.stderr, error)
+        covered = np.abs(found.mean - truth) <= reach + 1e-12 * np.abs(truth)
+        # A figure that has no noise at all, such as the delay at a source, says nothing.
+        self.hits[kind] += np.ravel(covered)[np.ravel(np.isfinite(truth) & (found.stderr > 0))].tolist()
+
+    def rows(self, family):
+        for kind, hits in self.hits.items():
+            counts = (self.systems, len(hits), sum(hits), len(self.runs), sum(self.runs))
+            yield dict(zip(FIELDS, (family, kind, *counts), strict=True))
+
+
+def watched(function, *arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", aoi.AccuracyWarning)
+        return function(*arguments, **options), bool(caught)
+
+
+def reference(system, seed, **options):
+    """Each metric's true value and its error."""
+    usual = watched(aoi.simulate, system, paths=256, updates=100, **options)[0]
+    updates = max(30_000, 30 * usual.updates)
+    long = watched(aoi.simulate, system, seed, paths=512, updates=updates, warmup=4 * usual.warmup, controls=False, **options)[0]
+    truths = {}
+    for name in (*MEANS, "age_variance", "violation", "quantile"):
+        found, points = getattr(long, name), np.array(options.get("thresholds" if name == "violation" else "quantiles", []))
+        if found is not None:
+            exact = front.known(system, name, points) if name in (*MEANS, "age_variance") or isinstance(system, aoi.Line) else None
+            truths[name] = (found.mean, found.stderr) if exact is None else (exact, 0.0)
+    return truths
+
+
+def metrics_of(tally, system, rng, sizes, repeats):
+    """Every metric of one system, at several sizes and seeds."""
+    usual = np.nanmax(watched(aoi.simulate, system, paths=256, updates=300)[0].age.mean)
+    options = {"variance": True, "thresholds": [usual * 1.2], "quantiles": LEVELS}
+    truths = reference(system, 2**40, **options)
+    for _ in range(repeats):
+        paths, updates = draw.pick(rng, sizes)
+        run = tally.run(aoi.simulate, system, int(rng.integers(2**32)), paths=paths, updates=updates, **options)
+        for name, (truth, error) in truths.items() if run else ():
+            found, kind = getattr(run, name), "means" if name in MEANS else name
+            if name == "violation":  # a tail that few paths meet has a bound, not a standard error
+                common = (truth > 0.01) & (truth < 0.99)
+                tally.check("violation", found, np.where(common, truth, np.nan), error)
+                tally.check("rare violation (cautious)", found, np.where(common, np.nan, truth), error)
+                continue
+            # Fixed clocks can leave a metric no noise, and then its error is the least one.
+            still = np.abs(found.mean - truth) <= 1e-9 * np.abs(truth)
+            tally.check(kind, found, np.where(still, np.nan, truth), error)
+            tally.check(f"all at {paths} paths", found, np.where(still, np.nan, truth), error)
+
+
+def gradients_of(tally, system, rng, repeats):
+    """The derivatives of one metric, against exact ones or long coupled differences."""
+    metric, where = draw.pick(rng, ["age", "age", "peak_age", "throughput", "delay"]), {}
+    if isinstance(system, aoi.Network):
+        where = {"node": 2, "source": "a"}
+    truth, error = exact_gradient(system, metric, where), 0.0
+    if truth is None:
+        long = watched(aoi.sensitivity, system, 2**40, metric=metric, estimator="differences", paths=512, updates=8000, **where)[0]
+        truth, error = long.rates.mean, long.rates.stderr
+    for _ in range(repeats):
+        paths, updates = draw.pick(rng, SIZES[:4])
+        found = tally.run(aoi.sensitivity, system, int(rng.integers(2**32)), metric=metric, paths=paths, updates=updates, **where)
+        if found:
+            kind = found.estimator.replace("coupled differences", "differences (cautious)")
+            tally.check(f"derivatives by {kind}", found.rates, truth, error)
+
+
+def exact_gradient(system, metric, where):
+    """Central differences of the exact answer, which compile nothing for each new system."""
+    entry = system._entry(where.get("node"), where.get("source"))
+    if front.known(system, metric, entry=entry) is None:
+        return None
+    steps = 1e-5 * np.diag(np.where(np.isfinite(system.rates), system.rates, 0))
+
+    def value(rates):
+        return front.known(system.with_rates(rates), metric, entry=entry)
+
+    return np.array([(value(system.rates + h) - value(system.rates - h)) / (2 * h.sum()) if h.any() else 0 for h in steps])
+
+
+def lines(make, count, tally, rng, repeats=6):
+    for index in range(count):
+        system = make(rng)
+        metrics_of(tally, system, rng, SIZES, repeats)
+        if index % 2 == 0:
+            gradients_of(tally, system, rng, repeats)
+        tally.systems += 1
+
+
+def defaults(count, tally, rng):
+    """Ordinary lines with the default settings, which should seldom warn."""
+    for _ in range(count):
+        tally.run(aoi.simulate, draw.line(rng, draw.pick(rng, [draw.general_clock, draw.general_clock, draw.regular_clock])))
+        tally.systems += 1
+    tally.hits["warnings only"] = []
+
+
+def networks(count, tally, rng, repeats=6):
+    """Memoryless networks against their SHS where that is small, and general ones too."""
+    for index in range(count):
+        clock = draw.general_clock if index % 5 == 4 else lambda rng: draw.EXPONENTIAL
+        net = draw.network(rng, clock, places=3, extra=1, bounded=index % 5 < 3)
+        exact = {name: front.known(net, name) for name in MEANS}
+        if any(value is None for value in exact.values()):
+            long = watched(aoi.simulate, net, 2**40, paths=256, updates=12_000)[0]
+            truths = {name: (getattr(long, name).mean, getattr(long, name).stderr) for name in MEANS}
+        else:
+            truths = {name: (value, 0.0) for name, value in exact.items()}
+        for _ in range(repeats):
+            run = tally.run(aoi.simulate, net, int(rng.integers(2**32)), paths=256, updates=draw.pick(rng, [50, 200]))
+            for name, (truth, error) in truths.items() if run else ():
+                found = getattr(run, name)
+                tally.check("means", found, np.where(np.abs(found.mean - truth) <= 1e-9 * truth, np.nan, truth), error)
+        if index % 10 == 0:
+            gradients_of(tally, net, rng, repeats)
+        tally.systems += 1
+
+
+def channels(kind, count, tally, rng, repeats=6):
+    for _ in range(count):
+        if kind == "formulas":
+            channel = draw.channel(rng, 4, arrivals=rng.random() < 0.3)
+            policy = draw.pick(rng, ["round-robin", "randomized", Aloha(1 / channel.sources), "max-age"][: 3 + (channel.arrivals is None)])
+        elif kind == "perfect":
+            channel, policy = Channel(np.ones(draw.pick(rng, [3, 7]))), "round-robin"
+        else:  # near the threshold 2.2 N and the chance 4.7 / N, it has two regimes
+            sources = draw.pick(rng, [20, 50])
+            channel, policy = Channel(np.ones(sources)), Aloha(rng.uniform(2, 5.2) / sources, sources * rng.uniform(1.5, 2.4))
+        simulate = functools.partial(aoi.slotted.simulate, channel, policy)
+        if kind == "threshold":
+            long = watched(simulate, 2**40, paths=256, slots=60_000, warmup=60_000)[0]
+            truth, error = long.cost.mean, long.cost.stderr
+        for _ in range(repeats):
+            run = tally.run(simulate, int(rng.integers(2**32)), paths=256, slots=int(rng.integers(200, 2000)))
+            if run and kind == "threshold":
+                tally.check("cost", run.cost, truth, error)
+            elif run:
+                truth = aoi.slotted.exact_age(channel, policy)
+                tally.check("age", run.age, np.where(np.abs(run.age.mean - truth) < 1e-12, np.nan, truth))
+        tally.systems += 1
+
+
+def logs(count, tally, rng):
+    for _ in range(count):
+        load = rng.uniform(0.3, 0.9)
+        seen = tally.run(aoi.measure, draw.queue_log(rng, load, int(draw.spread(rng, 3000, 200_000))), quantiles=[0.9])
+        queue = aoi.Line(load, [1.0], discipline="fcfs")
+        for name in MEANS if seen else ():
+            tally.check(name, getattr(seen, name), getattr(aoi.exact, name)(queue))
+        if seen:
+            tally.check("quantile", seen.quantile, aoi.exact.quantile(queue, 0.9))
+        tally.systems += 1
+
+
+def _lines(count, *arguments, **options):
+    return functools.partial(lines, lambda rng: draw.line(rng, *arguments, **options), count)
+
+
+FAMILIES = {
+    "paper's lines": functools.partial(lines, lambda rng: aoi.Line(1.0, draw.spread(rng, 0.2, 5, 3)), 30),
+    "memoryless lines": _lines(50),
+    "general clocks": _lines(50, draw.general_clock, nodes=1),
+    "general clocks, in series": _lines(16, draw.general_clock, nodes=2, disciplines=["replace"]),
+    "nearly constant clocks": _lines(40, draw.regular_clock, nodes=1),
+    "heavy loads": _lines(30, draw.general_clock, nodes=1, disciplines=["fcfs"], heavy=True),
+    "default settings": functools.partial(defaults, 60),
+    "networks": functools.partial(networks, 100),
+    "channels with a formula": functools.partial(channels, "formulas", 60),
+    "round robin on perfect channels": functools.partial(channels, "perfect", 40),
+    "threshold ALOHA": functools.partial(channels, "threshold", 40),
+    "M/M/1 logs": functools.partial(logs, 1000),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*", help=f"of: {', '.join(FAMILIES)}; all by default")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent.parent / "docs/figures/coverage.csv")
+    flags = parser.parse_args()
+    with flags.output.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, FIELDS, lineterminator="\n")
+        writer.writeheader()
+        for family in flags.families or FAMILIES:
+            tally = Tally()
+            FAMILIES[family](tally, np.random.default_rng(list(FAMILIES).index(family)))
+            for row in sorted(tally.rows(family), key=lambda row: row["kind"]):
+                writer.writerow(row)
+                share = f"{row['covered'] / max(row['intervals'], 1):6.1%} of {row['intervals']:5}"
+                print(f"{family:32} {row['kind']:50} {share}; warned {row['warned']} of {row['runs']}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

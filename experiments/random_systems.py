@@ -1,0 +1,93 @@
+"""Random lines, networks and channels, for the coverage study and the tests."""
+
+import math
+
+import numpy as np
+
+import aoi_jax as aoi
+
+DISCIPLINES = ("preempt", "block", "replace", "fcfs")
+EXPONENTIAL, FIXED = aoi.Exponential(), aoi.Deterministic()
+
+
+def pick(rng, options):
+    return options[rng.integers(len(options))]
+
+
+def spread(rng, low, high, size=None):
+    """Uniform on a logarithmic scale."""
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def general_clock(rng):
+    return pick(
+        rng,
+        [
+            EXPONENTIAL,
+            FIXED,
+            aoi.Gamma(spread(rng, 0.2, 8)),
+            aoi.Uniform(rng.uniform(0.2, 1)),
+            aoi.LogNormal(rng.uniform(0.2, 0.9)),
+            aoi.Pareto(rng.uniform(7, 12)),
+            aoi.Empirical(rng.gamma(2, size=30)),
+        ],
+    )
+
+
+def regular_clock(rng):
+    """A constant clock, or nearly one."""
+    return pick(rng, [FIXED, aoi.Uniform(spread(rng, 0.005, 0.2)), aoi.Gamma(spread(rng, 100, 1e4))])
+
+
+def line(rng, clock=lambda rng: EXPONENTIAL, nodes=3, disciplines=DISCIPLINES, heavy=False):
+    """A stable line. ``heavy`` loads its queues to between 0.8 and 0.95."""
+    kinds = [pick(rng, disciplines) for _ in range(nodes)]
+    shapes = [clock(rng) for _ in range(nodes + 1)]
+    loads = [
+        rng.uniform(*((0.8, 0.95) if heavy else (0.2, 0.8)))
+        if kind == "fcfs"
+        else spread(rng, 0.2, 0.9 if kind == "preempt" and shape != EXPONENTIAL else 4)
+        for kind, shape in zip(kinds, shapes[1:], strict=True)
+    ]
+    loss, unit = rng.uniform(0, 0.4, nodes) * rng.integers(2), spread(rng, 1e-3, 1e3)
+    return aoi.Line(unit, unit / np.array(loads), arrivals=shapes[0], service=shapes[1:], discipline=kinds, loss=loss)
+
+
+def network(rng, clock=lambda rng: EXPONENTIAL, places=4, extra=2, bounded=False):
+    """A chain of places with further links in any direction, so with merges and cycles.
+
+    ``bounded`` leaves out unbounded rooms, and keeps the network small enough for an SHS.
+    """
+    ends = [(i, i + 1) for i in range(places - 1)]
+    ends += [tuple(rng.choice(places, 2, replace=False).tolist()) for _ in range(extra)]
+    names = ["a", "b"][: rng.integers(1, 3)]
+    sources = [aoi.Source(name, spread(rng, 0.4, 1.5), at=pick(rng, [0, 0, 1]) * (name != "a"), arrivals=clock(rng)) for name in names]
+    if rng.random() < 0.25:
+        sources.append(aoi.Source("a", spread(rng, 0.2, 1), at=1))
+    total, links = sum(source.rate for source in sources), []
+    for tail, head in ends:
+        kind = pick(rng, [*DISCIPLINES[: 4 - bounded], "poll"])
+        servers = 1 if kind == "poll" else pick(rng, [1, 1, 1, 2] if bounded else [1, 1, 2, 3, math.inf])
+        rate = total * spread(rng, 0.6, 3) + total * (kind in ("fcfs", "preempt"))
+        carries = ["a"] if rng.random() < 0.15 else None
+        links.append(aoi.Link(tail, head, rate, kind, clock(rng), rng.uniform(0, 0.3) * rng.integers(2), servers, carries))
+    if rng.random() < 0.2:
+        sources.append(aoi.Source("fresh", math.inf))
+        links.append(aoi.Link("fresh", int(rng.integers(places)), spread(rng, 0.1, 0.3), "poll"))
+    leaving = sum(tail == 0 for tail, _ in ends)
+    routes = {0: rng.dirichlet([6] * leaving)} if leaving > 1 and rng.random() < 0.5 else None
+    return aoi.Network(sources, links, routes)
+
+
+def channel(rng, most=6, arrivals=False):
+    count = rng.integers(2, most + 1)
+    waiting = rng.uniform(0.2, 1, count) if arrivals else None
+    return aoi.slotted.Channel(rng.uniform(0.3, 1, count), spread(rng, 0.5, 3, count), waiting)
+
+
+def queue_log(rng, load, updates):
+    """A log of an M/M/1 queue with the service rate 1, from its steady state."""
+    generated, service = np.cumsum(rng.exponential(1 / load, updates)), rng.exponential(1, updates)
+    service[0] /= 1 - load
+    work = np.cumsum(service)
+    return aoi.Log(generated, np.maximum.accumulate(generated - work + service) + work)

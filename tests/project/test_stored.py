@@ -1,0 +1,53 @@
+"""What users stored with each released format opens whole. These files are never rewritten."""
+
+import importlib
+import json
+import pickle
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+import aoi_jax as aoi
+from reference import ROOT, agrees
+
+STORED = ROOT / "tests/stored"
+PICKLES = sorted(STORED.glob("format_*/pickles/*.pickle"))
+
+
+def load(name, version=1):
+    return pickle.loads((STORED / f"format_{version}/pickles/{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parts[-3]}/{path.stem}")
+def test_a_pickle_prints_as_it_did(path):
+    printed = json.loads((path.parent / "printed.json").read_text())[path.stem]
+    assert str(pickle.loads(path.read_bytes())) == printed
+
+
+def test_pickles_of_format_1_still_work():
+    line, run = load("line"), load("simulation")
+    assert line == line.replace()
+    assert line.service[1] == aoi.Empirical([1, 2, 9])
+    assert aoi.sample_paths(line, updates=20).departures.shape == (1, 20, 6)
+    assert (run.controls, run.quantile, len(run.to_pandas())) == (False, None, 3)
+    assert np.array_equal(jax.tree.map(lambda leaf: leaf, run).age.mean, run.age.mean)
+    assert load("sensitivity").estimator == "gated ticks"
+    assert aoi.shs.solve(load("model")).age == pytest.approx(load("solution").age, 1e-12)
+
+
+def test_old_module_paths_lead_to_the_same_objects():
+    for module, name in (("line", "Line"), ("slopes", "sensitivity"), ("simulation", "simulate"), ("sweeps", "sweep")):
+        assert getattr(importlib.import_module(f"aoi_jax.{module}"), name) is getattr(aoi, name)
+
+
+def test_files_of_format_2(tmp_path):
+    shutil.copytree(STORED / "format_2", tmp_path, dirs_exist_ok=True)
+    net, before = aoi.load_network(tmp_path / "network.toml"), (tmp_path / "results.csv").read_text()
+    assert net == load("network", 2)
+    options = {"paths": 64, "updates": 500, "quantiles": [0.9], "output": tmp_path / "results.csv"}
+    found = aoi.sweep(tmp_path / "grid.csv", 7, defaults=aoi.load_network(tmp_path / "gateway.toml"), **options)
+    assert (found.resumed, [record["source"] for record in found.records]) == (1, ["=a", 2] * 2)
+    assert (tmp_path / "results.csv").read_text().startswith(before)
+    agrees(found.age, [5, 2.5, 3.5, 1.75], within=0.02)
