@@ -2,23 +2,33 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint experiments benchmark benchmark-gpu
+.PHONY: demo test lint docs experiments coverage benchmark benchmark-gpu
 
 demo: $(VENV)/.runtime
 	$(BIN)/aoi-jax simulate --arrival-rate 1 --service-rates 1,0.5,0.25 --paths 4096
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy src
 
+docs: $(VENV)/.docs
+	$(BIN)/python tools/notebooks.py
+	$(PYTEST) src tests/project/manual.py
+	$(BIN)/mkdocs build --strict
+
 experiments: $(VENV)/.plot
 	$(BIN)/python experiments/run_all.py
 
+coverage: $(VENV)/.runtime
+	$(BIN)/python experiments/coverage_study.py
+
+# To count the launches on a GPU too, first: .venv/bin/pip install ".[launches]"
 benchmark: $(VENV)/.bench
 	$(BIN)/python experiments/benchmark.py
 
@@ -35,6 +45,6 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 
 $(VENV)/.lint: $(VENV)/.plot
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.plot $(VENV)/.bench $(VENV)/.cuda: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.plot $(VENV)/.bench $(VENV)/.cuda: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

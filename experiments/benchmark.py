@@ -1,23 +1,51 @@
 """Speed and memory, as ratios from one run. Run it on an idle machine."""
 
 import argparse
+import importlib.util
 import os
 import platform
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 
 import aoi_jax as aoi
-from benchmarks import gradients, simulator, solver
+from benchmarks import gradients, logs, networks, simulator, slots, solver
+
+
+def launches():
+    if not importlib.util.find_spec("jax_cuda12_plugin"):
+        yield "launches on a GPU", "not counted: install the extra 'launches' (Linux only)"
+        return
+    script = Path(__file__).with_name("launches.py")
+    for row in subprocess.check_output([sys.executable, script], text=True).splitlines():
+        name, figure = row.split("\t")
+        yield f"launches on an H100: {name}", figure
+
 
 IN_PROCESS = (
     simulator.speed,
     simulator.mixed,
     simulator.sweeping,
+    gradients.scores,
+    gradients.gated,
+    gradients.optimiser,
+    networks.networks,
+    slots.scheduling,
+    logs.reading,
     solver.occupancy,
-    gradients.estimators,
 )
 # These measure new processes, at full size only.
-COLD = (simulator.compiling, simulator.memory, solver.long_lines, gradients.gradient_memory)
+COLD = (
+    simulator.compiling,
+    simulator.memory,
+    gradients.gradient_memory,
+    networks.large_networks,
+    slots.slots_memory,
+    solver.long_lines,
+    launches,
+)
 
 
 def main():

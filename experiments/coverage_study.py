@@ -41,7 +41,9 @@ class Tally:
         reach = special.stdtrit(found.dof, 0.975) * np.hypot(found.stderr, error)
         covered = np.abs(found.mean - truth) <= reach + 1e-12 * np.abs(truth)
         # A figure that has no noise at all, such as the delay at a source, says nothing.
-        self.hits[kind] += np.ravel(covered)[np.ravel(np.isfinite(truth) & (found.stderr > 0))].tolist()
+        self.hits[kind] += np.ravel(covered)[
+            np.ravel(np.isfinite(truth) & (found.stderr > 0))
+        ].tolist()
 
     def rows(self, family):
         for kind, hits in self.hits.items():
@@ -59,12 +61,28 @@ def reference(system, seed, **options):
     """Each metric's true value and its error."""
     usual = watched(aoi.simulate, system, paths=256, updates=100, **options)[0]
     updates = max(30_000, 30 * usual.updates)
-    long = watched(aoi.simulate, system, seed, paths=512, updates=updates, warmup=4 * usual.warmup, controls=False, **options)[0]
+    long = watched(
+        aoi.simulate,
+        system,
+        seed,
+        paths=512,
+        updates=updates,
+        warmup=4 * usual.warmup,
+        controls=False,
+        **options,
+    )[0]
     truths = {}
     for name in (*MEANS, "age_variance", "violation", "quantile"):
-        found, points = getattr(long, name), np.array(options.get("thresholds" if name == "violation" else "quantiles", []))
+        found, points = (
+            getattr(long, name),
+            np.array(options.get("thresholds" if name == "violation" else "quantiles", [])),
+        )
         if found is not None:
-            exact = front.known(system, name, points) if name in (*MEANS, "age_variance") or isinstance(system, aoi.Line) else None
+            exact = (
+                front.known(system, name, points)
+                if name in (*MEANS, "age_variance") or isinstance(system, aoi.Line)
+                else None
+            )
             truths[name] = (found.mean, found.stderr) if exact is None else (exact, 0.0)
     return truths
 
@@ -76,13 +94,17 @@ def metrics_of(tally, system, rng, sizes, repeats):
     truths = reference(system, 2**40, **options)
     for _ in range(repeats):
         paths, updates = draw.pick(rng, sizes)
-        run = tally.run(aoi.simulate, system, int(rng.integers(2**32)), paths=paths, updates=updates, **options)
+        run = tally.run(
+            aoi.simulate, system, int(rng.integers(2**32)), paths=paths, updates=updates, **options
+        )
         for name, (truth, error) in truths.items() if run else ():
             found, kind = getattr(run, name), "means" if name in MEANS else name
             if name == "violation":  # a tail that few paths meet has a bound, not a standard error
                 common = (truth > 0.01) & (truth < 0.99)
                 tally.check("violation", found, np.where(common, truth, np.nan), error)
-                tally.check("rare violation (cautious)", found, np.where(common, np.nan, truth), error)
+                tally.check(
+                    "rare violation (cautious)", found, np.where(common, np.nan, truth), error
+                )
                 continue
             # Fixed clocks can leave a metric no noise, and then its error is the least one.
             still = np.abs(found.mean - truth) <= 1e-9 * np.abs(truth)
@@ -97,11 +119,28 @@ def gradients_of(tally, system, rng, repeats):
         where = {"node": 2, "source": "a"}
     truth, error = exact_gradient(system, metric, where), 0.0
     if truth is None:
-        long = watched(aoi.sensitivity, system, 2**40, metric=metric, estimator="differences", paths=512, updates=8000, **where)[0]
+        long = watched(
+            aoi.sensitivity,
+            system,
+            2**40,
+            metric=metric,
+            estimator="differences",
+            paths=512,
+            updates=8000,
+            **where,
+        )[0]
         truth, error = long.rates.mean, long.rates.stderr
     for _ in range(repeats):
         paths, updates = draw.pick(rng, SIZES[:4])
-        found = tally.run(aoi.sensitivity, system, int(rng.integers(2**32)), metric=metric, paths=paths, updates=updates, **where)
+        found = tally.run(
+            aoi.sensitivity,
+            system,
+            int(rng.integers(2**32)),
+            metric=metric,
+            paths=paths,
+            updates=updates,
+            **where,
+        )
         if found:
             kind = found.estimator.replace("coupled differences", "differences (cautious)")
             tally.check(f"derivatives by {kind}", found.rates, truth, error)
@@ -117,7 +156,12 @@ def exact_gradient(system, metric, where):
     def value(rates):
         return front.known(system.with_rates(rates), metric, entry=entry)
 
-    return np.array([(value(system.rates + h) - value(system.rates - h)) / (2 * h.sum()) if h.any() else 0 for h in steps])
+    return np.array(
+        [
+            (value(system.rates + h) - value(system.rates - h)) / (2 * h.sum()) if h.any() else 0
+            for h in steps
+        ]
+    )
 
 
 def lines(make, count, tally, rng, repeats=6):
@@ -132,7 +176,12 @@ def lines(make, count, tally, rng, repeats=6):
 def defaults(count, tally, rng):
     """Ordinary lines with the default settings, which should seldom warn."""
     for _ in range(count):
-        tally.run(aoi.simulate, draw.line(rng, draw.pick(rng, [draw.general_clock, draw.general_clock, draw.regular_clock])))
+        tally.run(
+            aoi.simulate,
+            draw.line(
+                rng, draw.pick(rng, [draw.general_clock, draw.general_clock, draw.regular_clock])
+            ),
+        )
         tally.systems += 1
     tally.hits["warnings only"] = []
 
@@ -145,14 +194,27 @@ def networks(count, tally, rng, repeats=6):
         exact = {name: front.known(net, name) for name in MEANS}
         if any(value is None for value in exact.values()):
             long = watched(aoi.simulate, net, 2**40, paths=256, updates=12_000)[0]
-            truths = {name: (getattr(long, name).mean, getattr(long, name).stderr) for name in MEANS}
+            truths = {
+                name: (getattr(long, name).mean, getattr(long, name).stderr) for name in MEANS
+            }
         else:
             truths = {name: (value, 0.0) for name, value in exact.items()}
         for _ in range(repeats):
-            run = tally.run(aoi.simulate, net, int(rng.integers(2**32)), paths=256, updates=draw.pick(rng, [50, 200]))
+            run = tally.run(
+                aoi.simulate,
+                net,
+                int(rng.integers(2**32)),
+                paths=256,
+                updates=draw.pick(rng, [50, 200]),
+            )
             for name, (truth, error) in truths.items() if run else ():
                 found = getattr(run, name)
-                tally.check("means", found, np.where(np.abs(found.mean - truth) <= 1e-9 * truth, np.nan, truth), error)
+                tally.check(
+                    "means",
+                    found,
+                    np.where(np.abs(found.mean - truth) <= 1e-9 * truth, np.nan, truth),
+                    error,
+                )
         if index % 10 == 0:
             gradients_of(tally, net, rng, repeats)
         tally.systems += 1
@@ -162,30 +224,46 @@ def channels(kind, count, tally, rng, repeats=6):
     for _ in range(count):
         if kind == "formulas":
             channel = draw.channel(rng, 4, arrivals=rng.random() < 0.3)
-            policy = draw.pick(rng, ["round-robin", "randomized", Aloha(1 / channel.sources), "max-age"][: 3 + (channel.arrivals is None)])
+            policy = draw.pick(
+                rng,
+                ["round-robin", "randomized", Aloha(1 / channel.sources), "max-age"][
+                    : 3 + (channel.arrivals is None)
+                ],
+            )
         elif kind == "perfect":
             channel, policy = Channel(np.ones(draw.pick(rng, [3, 7]))), "round-robin"
         else:  # near the threshold 2.2 N and the chance 4.7 / N, it has two regimes
             sources = draw.pick(rng, [20, 50])
-            channel, policy = Channel(np.ones(sources)), Aloha(rng.uniform(2, 5.2) / sources, sources * rng.uniform(1.5, 2.4))
+            channel, policy = (
+                Channel(np.ones(sources)),
+                Aloha(rng.uniform(2, 5.2) / sources, sources * rng.uniform(1.5, 2.4)),
+            )
         simulate = functools.partial(aoi.slotted.simulate, channel, policy)
         if kind == "threshold":
             long = watched(simulate, 2**40, paths=256, slots=60_000, warmup=60_000)[0]
             truth, error = long.cost.mean, long.cost.stderr
         for _ in range(repeats):
-            run = tally.run(simulate, int(rng.integers(2**32)), paths=256, slots=int(rng.integers(200, 2000)))
+            run = tally.run(
+                simulate, int(rng.integers(2**32)), paths=256, slots=int(rng.integers(200, 2000))
+            )
             if run and kind == "threshold":
                 tally.check("cost", run.cost, truth, error)
             elif run:
                 truth = aoi.slotted.exact_age(channel, policy)
-                tally.check("age", run.age, np.where(np.abs(run.age.mean - truth) < 1e-12, np.nan, truth))
+                tally.check(
+                    "age", run.age, np.where(np.abs(run.age.mean - truth) < 1e-12, np.nan, truth)
+                )
         tally.systems += 1
 
 
 def logs(count, tally, rng):
     for _ in range(count):
         load = rng.uniform(0.3, 0.9)
-        seen = tally.run(aoi.measure, draw.queue_log(rng, load, int(draw.spread(rng, 3000, 200_000))), quantiles=[0.9])
+        seen = tally.run(
+            aoi.measure,
+            draw.queue_log(rng, load, int(draw.spread(rng, 3000, 200_000))),
+            quantiles=[0.9],
+        )
         queue = aoi.Line(load, [1.0], discipline="fcfs")
         for name in MEANS if seen else ():
             tally.check(name, getattr(seen, name), getattr(aoi.exact, name)(queue))
@@ -199,7 +277,9 @@ def _lines(count, *arguments, **options):
 
 
 FAMILIES = {
-    "paper's lines": functools.partial(lines, lambda rng: aoi.Line(1.0, draw.spread(rng, 0.2, 5, 3)), 30),
+    "paper's lines": functools.partial(
+        lines, lambda rng: aoi.Line(1.0, draw.spread(rng, 0.2, 5, 3)), 30
+    ),
     "memoryless lines": _lines(50),
     "general clocks": _lines(50, draw.general_clock, nodes=1),
     "general clocks, in series": _lines(16, draw.general_clock, nodes=2, disciplines=["replace"]),
@@ -217,7 +297,9 @@ FAMILIES = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", help=f"of: {', '.join(FAMILIES)}; all by default")
-    parser.add_argument("--output", type=Path, default=Path(__file__).parent.parent / "docs/figures/coverage.csv")
+    parser.add_argument(
+        "--output", type=Path, default=Path(__file__).parent.parent / "docs/figures/coverage.csv"
+    )
     flags = parser.parse_args()
     with flags.output.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, FIELDS, lineterminator="\n")
@@ -228,7 +310,11 @@ def main():
             for row in sorted(tally.rows(family), key=lambda row: row["kind"]):
                 writer.writerow(row)
                 share = f"{row['covered'] / max(row['intervals'], 1):6.1%} of {row['intervals']:5}"
-                print(f"{family:32} {row['kind']:50} {share}; warned {row['warned']} of {row['runs']}", flush=True)
+                print(
+                    f"{family:32} {row['kind']:50} {share}; warned {row['warned']} of "
+                    f"{row['runs']}",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Naive, gated and difference estimators of the gradient, beside the truth."""
+"""Naive, gated, score and difference estimators of the gradient, beside the truth."""
 
 import functools
 
@@ -47,6 +47,7 @@ def run(folder, quick):
     estimators = {
         "naive jax.grad": lambda: _naive(*sizes.values()),
         "gated ticks": lambda: ours("gated"),
+        "scores": lambda: ours("scores"),
         "coupled differences": lambda: ours("differences"),
     }
     figure, (value, cost) = figures.panels(2)
@@ -54,7 +55,7 @@ def run(folder, quick):
     for index, (name, estimator) in enumerate(estimators.items()):
         found, seconds = jax.tree.map(np.asarray, estimator()), measure.seconds(estimator)
         ratio = aoi.Estimate(found.mean / truth, found.stderr / -truth, found.dof)
-        figures.points(value, nodes + 0.1 * (index - 1), ratio, index, name)
+        figures.points(value, nodes + 0.1 * (index - 1.5), ratio, index, name)
         cost.semilogy(nodes, ratio.stderr**2 * seconds, label=name, **figures.style(index, "-"))
         rows += [
             {"estimator": name, "node": i + 1, "truth": truth[i], "mean": float(found.mean[i])}

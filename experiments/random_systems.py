@@ -36,7 +36,9 @@ def general_clock(rng):
 
 def regular_clock(rng):
     """A constant clock, or nearly one."""
-    return pick(rng, [FIXED, aoi.Uniform(spread(rng, 0.005, 0.2)), aoi.Gamma(spread(rng, 100, 1e4))])
+    return pick(
+        rng, [FIXED, aoi.Uniform(spread(rng, 0.005, 0.2)), aoi.Gamma(spread(rng, 100, 1e4))]
+    )
 
 
 def line(rng, clock=lambda rng: EXPONENTIAL, nodes=3, disciplines=DISCIPLINES, heavy=False):
@@ -50,7 +52,14 @@ def line(rng, clock=lambda rng: EXPONENTIAL, nodes=3, disciplines=DISCIPLINES, h
         for kind, shape in zip(kinds, shapes[1:], strict=True)
     ]
     loss, unit = rng.uniform(0, 0.4, nodes) * rng.integers(2), spread(rng, 1e-3, 1e3)
-    return aoi.Line(unit, unit / np.array(loads), arrivals=shapes[0], service=shapes[1:], discipline=kinds, loss=loss)
+    return aoi.Line(
+        unit,
+        unit / np.array(loads),
+        arrivals=shapes[0],
+        service=shapes[1:],
+        discipline=kinds,
+        loss=loss,
+    )
 
 
 def network(rng, clock=lambda rng: EXPONENTIAL, places=4, extra=2, bounded=False):
@@ -61,16 +70,37 @@ def network(rng, clock=lambda rng: EXPONENTIAL, places=4, extra=2, bounded=False
     ends = [(i, i + 1) for i in range(places - 1)]
     ends += [tuple(rng.choice(places, 2, replace=False).tolist()) for _ in range(extra)]
     names = ["a", "b"][: rng.integers(1, 3)]
-    sources = [aoi.Source(name, spread(rng, 0.4, 1.5), at=pick(rng, [0, 0, 1]) * (name != "a"), arrivals=clock(rng)) for name in names]
+    sources = [
+        aoi.Source(
+            name,
+            spread(rng, 0.4, 1.5),
+            at=pick(rng, [0, 0, 1]) * (name != "a"),
+            arrivals=clock(rng),
+        )
+        for name in names
+    ]
     if rng.random() < 0.25:
         sources.append(aoi.Source("a", spread(rng, 0.2, 1), at=1))
     total, links = sum(source.rate for source in sources), []
     for tail, head in ends:
         kind = pick(rng, [*DISCIPLINES[: 4 - bounded], "poll"])
-        servers = 1 if kind == "poll" else pick(rng, [1, 1, 1, 2] if bounded else [1, 1, 2, 3, math.inf])
+        servers = (
+            1 if kind == "poll" else pick(rng, [1, 1, 1, 2] if bounded else [1, 1, 2, 3, math.inf])
+        )
         rate = total * spread(rng, 0.6, 3) + total * (kind in ("fcfs", "preempt"))
         carries = ["a"] if rng.random() < 0.15 else None
-        links.append(aoi.Link(tail, head, rate, kind, clock(rng), rng.uniform(0, 0.3) * rng.integers(2), servers, carries))
+        links.append(
+            aoi.Link(
+                tail,
+                head,
+                rate,
+                kind,
+                clock(rng),
+                rng.uniform(0, 0.3) * rng.integers(2),
+                servers,
+                carries,
+            )
+        )
     if rng.random() < 0.2:
         sources.append(aoi.Source("fresh", math.inf))
         links.append(aoi.Link("fresh", int(rng.integers(places)), spread(rng, 0.1, 0.3), "poll"))

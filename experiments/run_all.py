@@ -3,6 +3,7 @@
 import beyond_the_paper
 import figures
 import gradient_estimators
+import known_results
 import large_n
 import model_cost
 import paper_figures
@@ -15,6 +16,7 @@ EXPERIMENTS = (
     model_cost,
     beyond_the_paper,
     gradient_estimators,
+    known_results,
 )
 
 if __name__ == "__main__":

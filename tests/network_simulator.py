@@ -1,4 +1,4 @@
-"""A plain event simulator of networks, with a heap and lists. It shares nothing with the package."""
+"""A plain event simulator of networks, with a heap. It shares nothing with the package."""
 
 import collections
 import heapq
@@ -94,9 +94,11 @@ def deliveries(net, seed, end):
 
 
 def metrics(net, seed, warmup, window, batches=25):
-    """Each default metric's mean and standard error, (places, sources), from batches of one path."""
+    """Each default metric's mean and error, (places, sources), from batches of one path."""
     shape = (len(net.places), len(net.source_names))
-    found = {name: np.full((2, *shape), np.nan) for name in ("age", "peak_age", "throughput", "delay")}
+    found = {
+        name: np.full((2, *shape), np.nan) for name in ("age", "peak_age", "throughput", "delay")
+    }
     edges = np.linspace(warmup, warmup + window, batches + 1)
     for (place, name), rows in deliveries(net, seed, edges[-1]).items():
         times, stamps = np.array(rows).T
@@ -110,7 +112,12 @@ def metrics(net, seed, warmup, window, batches=25):
         teeth = np.diff(times) * ((times[1:] + times[:-1]) / 2 - stamps[:-1])
         area = summed(teeth) + (edges - times[last]) * ((edges + times[last]) / 2 - stamps[last])
         peaks, delays = summed(times[1:] - stamps[:-1]), summed((times - stamps)[1:])
-        ratios = {"age": (area, edges), "peak_age": (peaks, last), "throughput": (last, edges), "delay": (delays, last)}
+        ratios = {
+            "age": (area, edges),
+            "peak_age": (peaks, last),
+            "throughput": (last, edges),
+            "delay": (delays, last),
+        }
         for metric, pair in ratios.items():
             top, bottom = map(np.diff, pair)
             mean = top.sum() / bottom.sum()

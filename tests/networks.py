@@ -15,13 +15,17 @@ def shared(discipline, service=M, rates=(0.5, 1.0), arrivals=M, **options):
 
 def sensing(rates, speeds):
     """``rates`` has a row for each source, and a column for each server."""
-    sources = [Source(i, rate, f"s{j}") for i, row in enumerate(rates) for j, rate in enumerate(row)]
+    sources = [
+        Source(i, rate, f"s{j}") for i, row in enumerate(rates) for j, rate in enumerate(row)
+    ]
     return Network(sources, [Link(f"s{j}", "monitor", speed) for j, speed in enumerate(speeds)])
 
 
 def branches(rate, speeds, routes=None):
     ends = [("s", "merge"), ("s", "merge"), ("merge", "monitor")]
-    return Network([Source(0, rate, "s")], [Link(*e, v) for e, v in zip(ends, speeds, strict=False)], routes)
+    return Network(
+        [Source(0, rate, "s")], [Link(*e, v) for e, v in zip(ends, speeds, strict=False)], routes
+    )
 
 
 def mesh(rate=math.inf):
@@ -33,7 +37,9 @@ def gossip(size, complete=False, rate=math.inf):
     """A source feeds every place, and each gossips at the total rate 1."""
     steps = range(1, size) if complete else (1, -1)
     links = [Link("s", i, 1 / size, "poll") for i in range(size)]
-    links += [Link(i, (i + step) % size, 1 / len(steps), "poll") for i in range(size) for step in steps]
+    links += [
+        Link(i, (i + step) % size, 1 / len(steps), "poll") for i in range(size) for step in steps
+    ]
     return Network([Source("s", rate)], links)
 
 
@@ -65,10 +71,16 @@ VALUES = {
     "sensors of two": (sensing([[0.5] * 2, [1] * 2], [1] * 2), {"age": [2.7, 1.45]}),
     "line": (line(1, [2, 4]), {"age": [1.75], "age_variance": [4.375 - 1.75**2]}),
     "tandem": (line(0.5, [1, 1], discipline="fcfs"), {"age": [5.166667], "peak_age": [6]}),
-    "uneven tandem": (line(0.6, [1, 2], discipline="fcfs"), {"age": [4.205952], "peak_age": [4.880952]}),
+    "uneven tandem": (
+        line(0.6, [1, 2], discipline="fcfs"),
+        {"age": [4.205952], "peak_age": [4.880952]},
+    ),
     "copy and merge": (branches(1, [1, 2, 1.5]), {"age": [2]}),
     "route and merge": (branches(2, [1, 3, 1], {"s": [0.3, 0.7]}), {"age": [1.892361]}),
-    "loss before": (Network([Source(0, 0.5)], [Link(0, "monitor", 1), Link(0, "lost", 1)], {0: [0.8, 0.2]}), {"age": [3.5]}),
+    "loss before": (
+        Network([Source(0, 0.5)], [Link(0, "monitor", 1), Link(0, "lost", 1)], {0: [0.8, 0.2]}),
+        {"age": [3.5]},
+    ),
     "loss after": (shared("preempt", M, [0.5], loss=0.2), {"age": [3.75]}),
     "lossy queue": (shared("fcfs", M, [0.5], loss=0.2), {"peak_age": [4.5]}),
     "mesh": (mesh(), {"age": [1.222619], "age_variance": [2.166268 - 1.222619**2]}),
@@ -85,7 +97,10 @@ VALUES = {
     "D/E/1/1": (shared("preempt", E2, [1], D), {"age": [1.727839]}),
     "D/M/1/1": (shared("block", M, [0.5], D), {"age": [2.313035]}),
     "E/M/1/1": (shared("block", M, [0.5], E2), {"age": [2.833333]}),
-    "M/M/1": (shared("fcfs", M, [0.5]), {"age": [3.5], "peak_age": [4], "age_variance": [18 - 3.5**2]}),
+    "M/M/1": (
+        shared("fcfs", M, [0.5]),
+        {"age": [3.5], "peak_age": [4], "age_variance": [18 - 3.5**2]},
+    ),
 }
 
 

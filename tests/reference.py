@@ -67,7 +67,9 @@ def agrees(estimate, truth, within, allowance=0.0):
     mean, stderr, truth = (np.asarray(a, float) for a in (estimate.mean, estimate.stderr, truth))
     distance = (np.abs(mean - truth) - allowance * np.abs(truth)) / stderr
     assert np.all(distance <= 4.5), f"{mean} is {distance} standard errors from {truth}"
-    assert np.all(stderr <= np.asarray(within) * np.abs(truth)), f"errors of {stderr / truth} are too wide"
+    assert np.all(stderr <= np.asarray(within) * np.abs(truth)), (
+        f"errors of {stderr / truth} are too wide"
+    )
 
 
 def mm1_age(arrival_rate, service_rate=1.0):

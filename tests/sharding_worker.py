@@ -9,10 +9,13 @@ from jax.sharding import PartitionSpec as P
 
 import aoi_jax as aoi
 
+ROWS = P("rows")
 FUNCTIONS = {
     "exact": lambda rates: aoi.exact.age(aoi.Line(1.0, rates))[-1],
     "solver": lambda rates: aoi.shs.solve(aoi.shs.fake_updates(aoi.Line(1.0, rates))).age,
-    "simulated": lambda rates: aoi.simulate(aoi.Line(1.0, rates, discipline="block"), paths=64, updates=200).age.mean[-1],
+    "simulated": lambda rates: aoi.simulate(
+        aoi.Line(1.0, rates, discipline="block"), paths=64, updates=200
+    ).age.mean[-1],
 }
 
 
@@ -21,15 +24,19 @@ def mesh(kind):
 
 
 def check_shard_map(function, rates):
-    def mapped(body, out_specs=P("rows"), in_specs=P("rows")):
-        return jax.jit(jax.shard_map(body, mesh=mesh(AxisType.Auto), in_specs=in_specs, out_specs=out_specs))
+    def mapped(body, out_specs=ROWS, in_specs=ROWS):
+        return jax.jit(
+            jax.shard_map(body, mesh=mesh(AxisType.Auto), in_specs=in_specs, out_specs=out_specs)
+        )
 
     def local(common, block):
         return function(common * block[0])[None]
 
     # The gradient by an argument that all devices share is the sum of theirs.
     both = mapped(local, in_specs=(P(), P("rows")))
-    value, (common, own) = jax.jit(jax.value_and_grad(lambda *a: both(*a).sum(), (0, 1)))(1.0, rates)
+    value, (common, own) = jax.jit(jax.value_and_grad(lambda *a: both(*a).sum(), (0, 1)))(
+        1.0, rates
+    )
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(function)))(rates)
     np.testing.assert_allclose([value, common], [values.sum(), (slopes * rates).sum()], rtol=1e-5)
     np.testing.assert_allclose(own, slopes, rtol=1e-5)

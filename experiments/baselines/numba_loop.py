@@ -11,13 +11,19 @@ _HELD, _DONE, _STAMP, _SINCE, _AREA, _COUNT, _DELAY = range(7)
 
 
 @numba.njit(inline="always")
-def _draw(seed, index):
-    """Output ``index`` of SplitMix64, as an exponential with mean 1."""
+def uniform(seed, index):
+    """Output ``index`` of SplitMix64, between 0 and 1."""
     bits = seed + np.uint64(index) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)
-    return -np.log((np.int64(bits >> np.uint64(11)) + 1) * 2.0**-53)
+    return (np.int64(bits >> np.uint64(11)) + 1) * 2.0**-53
+
+
+@numba.njit(inline="always")
+def draw(seed, index):
+    """The same, as an exponential with mean 1."""
+    return -np.log(uniform(seed, index))
 
 
 @numba.njit(inline="always")
@@ -34,7 +40,7 @@ def _carry(nodes, means, first, stamp, now, opens, seed, draws):
     for i in range(first, len(means)):
         held, done = nodes[i, _HELD], nodes[i, _DONE]
         draws += 1
-        nodes[i, _HELD], nodes[i, _DONE] = stamp, now + means[i] * _draw(seed, draws)
+        nodes[i, _HELD], nodes[i, _DONE] = stamp, now + means[i] * draw(seed, draws)
         if done > now:
             break
         _close_tooth(nodes, i, done, opens)
@@ -53,9 +59,9 @@ def _paths(gap, means, seeds, opens, closes):
         nodes = np.zeros((len(means), 7))
         nodes[:, _DONE], nodes[:, _SINCE] = 2 * closes, opens
         seed, draws = seeds[path], 1
-        now = gap * _draw(seed, draws)
+        now = gap * draw(seed, draws)
         while now < closes:
-            following = now + gap * _draw(seed, draws + 1)
+            following = now + gap * draw(seed, draws + 1)
             draws = _carry(nodes, means, 0, now, now, opens, seed, draws + 1)
             now = following
         for i in range(len(means)):  # a last arrival at the end releases what each node holds

@@ -1,35 +1,58 @@
-"""Gated ticks beside coupled differences."""
+"""Each estimator of the gradient beside coupled differences, and the optimiser's steps."""
 
 import functools
 
 import numpy as np
+import optax
 
 import aoi_jax as aoi
 import measure
 
 
-def estimators(quick):
+def scores(quick):
+    for nodes, paths in [(3, 512)] if quick else ((3, 1024), (12, 256), (30, 128)):
+        kinds = (["replace", "preempt", "block"] * nodes)[:nodes]
+        line = aoi.Line(1.0, [1.0, 0.5, 0.25] if nodes == 3 else np.ones(nodes), discipline=kinds)
+        run = functools.partial(aoi.sensitivity, line, updates=500 if quick else 10_000)
+        estimators = [
+            functools.partial(run, estimator="scores", paths=1024),
+            functools.partial(run, estimator="differences", paths=paths),
+        ]
+        ours, theirs = (estimator().rates for estimator in estimators)
+        if (np.abs(ours.mean - theirs.mean) / np.hypot(ours.stderr, theirs.stderr)).max() > 5:
+            raise SystemExit("scores and differences disagree.")
+        own, other = measure.side_by_side(estimators, 3 if nodes == 3 else 1, warm=True)
+        gain = other * np.mean(theirs.stderr**2) / (own * np.mean(ours.stderr**2))
+        yield f"scores, n = {nodes}", f"{own:.3g} s; differences need {gain:.1f}x the time"
+
+
+def gated(quick):
     nodes, updates = (3, 100) if quick else (100, 2000)
     line = aoi.Line(1.0, np.ones(nodes))
-    run = functools.partial(aoi.sensitivity, line, updates=updates)
-    gated = functools.partial(run, estimator="gated", paths=1024)
-    paths, step = 512 if quick else 128, 0.05
-    differences = functools.partial(run, estimator="differences", paths=paths, step=step)
-    # The allowance for one unseen flip would vanish at the size that differences really need.
-    deliveries = aoi.exact.throughput(line)[-1] * paths * updates
-    costs = []
-    for estimator, flip in ((gated, 0), (differences, (1 + nodes) / deliveries / step)):
-        slopes = estimator()
-        if np.abs((slopes.rates.mean + 1) / slopes.rates.stderr).max() > 5:
-            raise SystemExit(f"{slopes.estimator} miss the exact gradient.")
-        seconds, errors = measure.seconds(estimator), slopes.service_rates.stderr
-        costs.append(seconds * np.mean(errors**2 - flip**2))  # the variance falls as 1 / paths
-        figure = f"{seconds:.3g} s, largest standard error {errors.max():.1%}"
-        yield f"n = {nodes}, {slopes.paths} paths: {slopes.estimator}", figure
-    yield "  differences at the same error need", f"{costs[1] / costs[0]:,.0f}x the time"
+    ticks, forward = (
+        functools.partial(function, line, paths=512, updates=updates)
+        for function in (aoi.sensitivity, aoi.simulate)
+    )
+    slopes = ticks().rates
+    if np.abs((slopes.mean + 1) / slopes.stderr).max() > 5:
+        raise SystemExit("gated ticks miss the exact gradient.")
+    forward()
+    own, other = measure.side_by_side([ticks, forward], 1, warm=True)
+    figure = f"{own:.3g} s, {own / other:.0f} forward runs; largest error {slopes.stderr.max():.1%}"
+    yield f"gated ticks, n = {nodes}", figure
+
+
+def optimiser(quick):
+    rng, steps = np.random.default_rng(0), []
+    for _ in range(2 if quick else 20):
+        problem = {"budget": 12, "costs": rng.uniform(0.2, 9, 5), "steps": 2000}
+        run = functools.partial(aoi.allocate, aoi.Line(1.0, rng.uniform(0.2, 5, 5)), **problem)
+        steps.append([len(run(optimizer=own).history) for own in (None, optax.rprop(0.1))])
+    ours, theirs = np.median(steps, 0)
+    yield "allocate: median steps", f"{ours:.0f}; with optax.rprop {theirs:.0f}"
 
 
 def gradient_memory():
-    call = "sensitivity(Line(1.0, np.ones(100)), paths=512, updates={})"
-    short, long = (measure.fresh(call.format(updates))["megabytes"] for updates in (2000, 20_000))
-    yield "gradient at n = 100, with 10x the updates", f"{long / short:.2f}x of {short:.0f} MB"
+    line = "Line(1.0, np.ones(12), discipline='replace')"
+    call = f"sensitivity({line}, paths={{}}, updates={{}})"
+    yield "scores, with 10x the paths, 10x the updates", measure.growth(call, 512, 2000)

@@ -23,23 +23,23 @@ def speed(quick):
         line = aoi.Line(1.0, rates)
         ours = functools.partial(aoi.simulate, line, paths=paths, updates=updates)
         loop = functools.partial(numba_loop.simulate, 1.0, rates, 0, paths, updates, warmup)
-        run = ours()
-        _require_agreement("numba", run, loop())
-        slow = _slow_baselines(run, warmup, quick)
-        own, theirs = measure.side_by_side([ours, loop], 1 if quick else 9)
-        work = paths * updates
-        speeds = {"numba loop": work / theirs} | slow
-        yield f"n = {line.nodes}: aoi-jax", f"{work / own / 1e6:.3g} M updates/s"
-        for name, other in speeds.items():
-            figure = f"{other / 1e6:.3g} M updates/s; aoi-jax is {work / own / other:,.1f}x as fast"
-            yield f"n = {line.nodes}: {name}", figure
+        run, looped = ours(), loop()
+        _require_agreement("numba", run, looped)
+        plain = functools.partial(ours, controls=False)
+        own, bare, theirs = measure.side_by_side([ours, plain, loop], 1 if quick else 5)
+        work, name = paths * updates, f"n = {line.nodes}"
+        for what, time in ((name, own), (f"{name}, controls=False", bare)):
+            yield what, f"{work / time / 1e6:.3g} M updates/s, {theirs / time:.2f}x the numba loop"
+        gain = (stats.sem(looped["age"][:, -1]) / run.age.stderr[-1]) ** 2 * theirs / own
+        yield f"{name}, to the same error", f"{gain:.1f}x the numba loop"
+        for other, rate in _slow_baselines(run, warmup, quick).items() if line.nodes == 3 else ():
+            yield f"{name}, against {other}", f"{work / own / rate:,.0f}x"
 
 
 def _slow_baselines(run, warmup, quick):
     """Updates a second on smaller runs. Their warm-up counts as work, in their favour."""
     rates, nodes = run.line.service_rates, run.line.nodes
-    updates = 200 if quick else max(5000 if nodes < 10 else 500, int(warmup))
-    paths = 16 if quick or nodes > 100 else 256
+    paths, updates = (16, 200) if quick else (256, 5000)
     events = 1 + run.throughput.mean.sum()
     stepwise = functools.partial(textbook.simulate, 1.0, rates, 0, paths, updates, warmup, events)
     _require_agreement("textbook", run, stepwise())
@@ -56,9 +56,7 @@ def _slow_baselines(run, warmup, quick):
 def _require_agreement(baseline, run, paths):
     for name, values in paths.items():
         ours, theirs = getattr(run, name)[-1], np.array(values)[:, -1]
-        distance = abs(ours.mean - theirs.mean()) / np.hypot(ours.stderr, stats.sem(theirs))
-        if not distance <= 5:
-            raise SystemExit(f"{baseline} is {distance:.1f} standard errors away on the {name}.")
+        measure.require_agreement(f"the {name} of {baseline}", ours, theirs)
 
 
 def mixed(quick):
@@ -73,23 +71,21 @@ def mixed(quick):
 
 
 def compiling():
-    call = "simulate(Line(1.0, np.ones({0}), discipline=({1} * {0})[:{0}]), paths=512, updates=100)"
-    for name, kinds in (("preempt", ["preempt"]), ("alternating", ["preempt", "block", "replace"])):
-        runs = [measure.fresh(call.format(nodes, kinds)) for nodes in (3, 100, 1000)]
-        short, middle, long = (run["first"] - run["second"] for run in runs)
-        yield f"compiling, {name}: n = 3, 100, 1000", f"{short:.1f}, {middle:.1f}, {long:.1f} s"
+    ring = "[Link(i, (i + 1) % {0}, 1.0) for i in range({0})]"
+    systems = {
+        "line, n": ("Line(1.0, np.ones({0}))", (3, 100, 1000)),
+        "network, links": (f"Network([Source(0, 1.0)], {ring})", (3, 30, 100)),
+    }
+    for name, (system, sizes) in systems.items():
+        call = f"simulate({system}, paths=64, updates=500)"
+        runs = [measure.fresh(call.format(size)) for size in sizes]
+        times = ", ".join(f"{run['first'] - run['second']:.1f}" for run in runs)
+        yield f"compiling a {name} = {', '.join(map(str, sizes))}", f"{times} s"
 
 
 def memory():
     call = "simulate(Line(1.0, [1.0, 0.5, 0.25]), paths={}, updates={})"
-    base, wide, long = (
-        measure.fresh(call.format(*sizes))["megabytes"]
-        for sizes in ((4096, 10_000), (40_960, 10_000), (4096, 100_000))
-    )
-    yield "memory at n = 3", f"{base:.0f} MB"
-    yield "  with 10x the paths, 10x the updates", f"{wide / base:.2f}x, {long / base:.2f}x"
-    large = measure.fresh("simulate(Line(1.0, np.ones(10_000)))")
-    yield "n = 10,000 with the defaults", f"{large['megabytes']:.0f} MB, {large['second']:.0f} s"
+    yield "n = 3, with 10x the paths, 10x the updates", measure.growth(call, 4096, 10_000)
 
 
 def sweeping(quick):

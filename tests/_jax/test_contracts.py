@@ -24,7 +24,9 @@ SMALL = {"paths": 64, "updates": 200}
 
 def test_shard_map_and_sharded_batches():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-    output = subprocess.check_output([sys.executable, ROOT / "tests/sharding_worker.py"], env=environment, text=True)
+    output = subprocess.check_output(
+        [sys.executable, ROOT / "tests/sharding_worker.py"], env=environment, text=True
+    )
     assert output.split() == ["exact", "solver", "simulated", "batches"]
 
 
@@ -32,7 +34,10 @@ def test_shard_map_and_sharded_batches():
     ("function", "system"),
     [
         (lambda line: aoi.simulate(line, **SMALL).age.mean[-1], LINE),
-        (lambda line: aoi.simulate(line, **SMALL).peak_age.mean[-1], aoi.Line(0.5, [1.0], service=aoi.Gamma(0.5), arrivals=aoi.Uniform())),
+        (
+            lambda line: aoi.simulate(line, **SMALL).peak_age.mean[-1],
+            aoi.Line(0.5, [1.0], service=aoi.Gamma(0.5), arrivals=aoi.Uniform()),
+        ),
         (lambda net: aoi.simulate(net, **SMALL).age.mean[1, 0], shared("replace")),
         (lambda line: aoi.exact.violation(line, 8)[-1, 0] + aoi.exact.delay(line)[-1], LINE),
         (lambda line: aoi.shs.solve(aoi.shs.occupancy(line)).age, MIXED),
@@ -72,7 +77,14 @@ def test_the_default_optimiser_acts_on_the_current_gradient():
 @pytest.mark.parametrize(
     ("files", "cores"),
     [
-        ({"cpu.max": "max 100000", "job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000"}, 1.5),
+        (
+            {
+                "cpu.max": "max 100000",
+                "job/cpu.max": "150000 100000",
+                "job/step/cpu.max": "max 100000",
+            },
+            1.5,
+        ),
         ({"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"}, 3),
         ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
     ],
@@ -119,25 +131,43 @@ def test_the_accelerators_form_gives_the_same_answers(accelerator):
     general = MIXED.replace(arrivals=aoi.Deterministic(), service=aoi.Uniform(0.5), loss=0.1)
 
     def runs():
-        simulated = [aoi.simulate(line, thresholds=[8], paths=64, updates=3000) for line in (LINE, general)]
-        return [*(run.age.mean for run in simulated), simulated[1].violation.mean, aoi.sensitivity(LINE, **SMALL).rates.mean]
+        simulated = [
+            aoi.simulate(line, thresholds=[8], paths=64, updates=3000) for line in (LINE, general)
+        ]
+        return [
+            *(run.age.mean for run in simulated),
+            simulated[1].violation.mean,
+            aoi.sensitivity(LINE, **SMALL).rates.mean,
+        ]
 
     narrow = runs()
     accelerator()
     for ours, theirs in zip(runs(), narrow, strict=True):
         assert_allclose(ours, theirs, rtol=2e-4)
-    agrees(aoi.simulate(aoi.Line(1.0, np.ones(12)), paths=64, updates=3000).age, np.arange(2, 14), within=0.003)
+    agrees(
+        aoi.simulate(aoi.Line(1.0, np.ones(12)), paths=64, updates=3000).age,
+        np.arange(2, 14),
+        within=0.003,
+    )
 
 
 def test_both_forms_of_a_batch_of_ticks_give_the_same_integers():
     rng = np.random.default_rng(0)
-    positions, stamps = jnp.array(rng.integers(0, 5, (32, 7))), jnp.array(-np.sort(rng.integers(0, 50, (5, 7)), 0))
-    views, weights = jnp.array(rng.integers(0, 9, (5, 7, 2)) * 1.0), jnp.array(rng.integers(0, 3, (5, 2)) * 1.0)
+    positions, stamps = (
+        jnp.array(rng.integers(0, 5, (32, 7))),
+        jnp.array(-np.sort(rng.integers(0, 50, (5, 7)), 0)),
+    )
+    views, weights = (
+        jnp.array(rng.integers(0, 9, (5, 7, 2)) * 1.0),
+        jnp.array(rng.integers(0, 3, (5, 2)) * 1.0),
+    )
 
     @jax.jit
     def both():
         narrow = ticks.forward(positions, stamps, 3) + ticks.backward(positions, views, weights, 7)
-        return narrow, ticks.wide_forward(positions, stamps, 3) + ticks.wide_backward(positions, views, weights, 7)
+        return narrow, ticks.wide_forward(positions, stamps, 3) + ticks.wide_backward(
+            positions, views, weights, 7
+        )
 
     assert all(map(np.array_equal, *both()))
 
@@ -148,4 +178,6 @@ def test_a_subclass_of_a_built_in_distribution_keeps_its_own_draws():
         def draw(self, uniform):
             return 1 + 0 * uniform(0)
 
-    agrees(aoi.simulate(aoi.Line(0.5, [1.0], service=Steady()), paths=64).age, 3.29744254, within=0.003)
+    agrees(
+        aoi.simulate(aoi.Line(0.5, [1.0], service=Steady()), paths=64).age, 3.29744254, within=0.003
+    )

@@ -66,8 +66,14 @@ def solved(line):
         (simulated, aoi.Line(1.0, np.ones(20), service=aoi.Gamma(1.5), discipline="replace")),
         (jax.value_and_grad(simulated), LINE),
         (jax.value_and_grad(solved), MIXED),
-        (jax.value_and_grad(lambda net: simulated(net)[0]), shared("fcfs", aoi.Uniform(), [0.2, 0.3])),
-        (lambda channel: aoi.slotted.simulate(channel, "whittle").cost.mean, aoi.slotted.Channel([0.5, 0.9])),
+        (
+            jax.value_and_grad(lambda net: simulated(net)[0]),
+            shared("fcfs", aoi.Uniform(), [0.2, 0.3]),
+        ),
+        (
+            lambda channel: aoi.slotted.simulate(channel, "whittle").cost.mean,
+            aoi.slotted.Channel([0.5, 0.9]),
+        ),
     ],
     ids=["simulator", "gradient", "solver", "network", "slots"],
 )

@@ -127,16 +127,42 @@ def test_compiled_code_goes_to_the_users_own_cache_which_heals(tmp_path):
     entry = max((tmp_path / "aoi-jax").iterdir(), key=lambda path: path.stat().st_size)
     size = entry.stat().st_size
     entry.write_bytes(entry.read_bytes()[: size // 2])
-    again = subprocess.run([*MODULE, "solve", *FLAGS], env=environment, check=True, capture_output=True)
+    again = subprocess.run(
+        [*MODULE, "solve", *FLAGS], env=environment, check=True, capture_output=True
+    )
     assert (again.stderr, entry.stat().st_size > 0.9 * size) == (b"", True)
 
 
 def test_flags_read_numbers_as_files_do(command):
-    flags = ["--arrival-rate", "1/2", "--service-rates", "1, 1/4", "--loss", "10%", "--paths", "1e3"]
-    found = json.loads(command("simulate", *flags, "--discipline", "LCFS-W", "--no-controls", "--updates", "1,000", "--json").stdout)
+    flags = [
+        "--arrival-rate",
+        "1/2",
+        "--service-rates",
+        "1, 1/4",
+        "--loss",
+        "10%",
+        "--paths",
+        "1e3",
+    ]
+    found = json.loads(
+        command(
+            "simulate",
+            *flags,
+            "--discipline",
+            "LCFS-W",
+            "--no-controls",
+            "--updates",
+            "1,000",
+            "--json",
+        ).stdout
+    )
     assert (found["line"]["arrival_rate"], found["line"]["service_rates"]) == (0.5, [1, 0.25])
     assert (found["line"]["loss"], found["line"]["discipline"]) == ([0.1] * 2, ["replace"] * 2)
-    assert (found["settings"]["paths"], found["settings"]["updates"], found["controls"]) == (1000, 1000, False)
+    assert (found["settings"]["paths"], found["settings"]["updates"], found["controls"]) == (
+        1000,
+        1000,
+        False,
+    )
 
 
 @pytest.mark.parametrize("name", ["tandem", "servers"])
@@ -152,7 +178,9 @@ def test_the_node_flag_counts_as_the_tables_do(command):
 
 def test_commands_take_a_network(command):
     path = EXAMPLES / "diamond.toml"
-    found = json.loads(command("simulate", path, "--paths", 512, "--updates", 1500, "--json").stdout)
+    found = json.loads(
+        command("simulate", path, "--paths", 512, "--updates", 1500, "--json").stdout
+    )
     assert (found["places"][-1], found["sources"]) == ("monitor", ["sensor"])
     agrees(aoi.Estimate(**found["age"]), found["exact"]["age"], within=0.003)
     assert "monitor" in command("solve", EXAMPLES / "gateway.toml", "--quantiles", 0.9).stdout
@@ -174,7 +202,9 @@ def test_commands_take_a_network(command):
 )
 def test_every_option_has_a_flag(name, functions, renamed):
     renamed = renamed | {"key": "seed", "progress": None}
-    options = {renamed.get(option, option) for f in functions for option in inspect.signature(f).parameters}
+    options = {
+        renamed.get(option, option) for f in functions for option in inspect.signature(f).parameters
+    }
     assert options - {None} <= {flag.name for flag in main.commands[name].params}
 
 

@@ -19,16 +19,23 @@ from reference import agrees
 def test_published_values(net, values):
     for name, truth in values.items():
         found = np.ravel(getattr(exact, name)(net, node=net.places[monitor(net)]))
-        assert_allclose(found[: len(truth)], truth, atol=2e-6 if name == "age_variance" else 1e-6, rtol=0)
+        assert_allclose(
+            found[: len(truth)], truth, atol=2e-6 if name == "age_variance" else 1e-6, rtol=0
+        )
 
 
 def test_the_law_of_a_queues_age():
     queue = aoi.Line(0.5, [1.0], discipline="fcfs")
-    assert_allclose(exact.quantile(queue, [0.5, 0.9, 0.99])[0], [2.973833, 6.671626, 11.390241], atol=1e-6)
+    assert_allclose(
+        exact.quantile(queue, [0.5, 0.9, 0.99])[0], [2.973833, 6.671626, 11.390241], atol=1e-6
+    )
     assert_allclose(exact.violation(queue.replace(arrival_rate=0.3), 5), 0.329222, atol=1e-6)
     ages = np.linspace(0, 200, 8001)
     tail = exact.violation(queue, ages)[0]
-    penalties = [integrate.simpson(slope * tail, x=ages) for slope in (0.1 * np.exp(0.1 * ages), 1 / (1 + ages))]
+    penalties = [
+        integrate.simpson(slope * tail, x=ages)
+        for slope in (0.1 * np.exp(0.1 * ages), 1 / (1 + ages))
+    ]
     assert_allclose(penalties, [0.466049, 1.374211], atol=1e-6)
 
 
@@ -49,9 +56,24 @@ def test_formulas_agree_with_simulation_on_random_parameters(discipline, general
     rng = np.random.default_rng(len(discipline + general))
     for _ in range(2):
         gamma, several = aoi.Gamma(rng.uniform(0.4, 4)), general == "service"
-        gaps = aoi.Empirical(rng.gamma(2, size=40)) if general == "both" else gamma if general == "arrivals" else M
-        service = gamma if several else aoi.LogNormal(rng.uniform(0.3, 1)) if general == "both" else M
-        net = shared(discipline, service, rng.uniform(0.15, 0.4, 1 + several), gaps, servers=servers, loss=0.2 * several)
+        gaps = (
+            aoi.Empirical(rng.gamma(2, size=40))
+            if general == "both"
+            else gamma
+            if general == "arrivals"
+            else M
+        )
+        service = (
+            gamma if several else aoi.LogNormal(rng.uniform(0.3, 1)) if general == "both" else M
+        )
+        net = shared(
+            discipline,
+            service,
+            rng.uniform(0.15, 0.4, 1 + several),
+            gaps,
+            servers=servers,
+            loss=0.2 * several,
+        )
         run = aoi.simulate(net, paths=512, updates=1000)
         for name in ("age", "peak_age", "throughput", "delay"):
             agrees(getattr(run, name)[1], getattr(exact, name)(net, node="monitor"), within=0.01)
@@ -72,7 +94,8 @@ def test_transforms_by_quadrature(shape, law):
 
 
 def test_a_race_against_a_clock_with_a_kink():
-    # For a periodic source, the age is 1/2 + E[min(S, 1)] / P(S <= 1), with S uniform on (0.4, 1.2).
+    # For a periodic source, the age is 1/2 + E[min(S, 1)] / P(S <= 1), with S uniform on (0.4,
+    # 1.2).
     line = aoi.Line(1.0, [1.25], arrivals=D, service=aoi.Uniform(0.5))
     assert_allclose(exact.age(line), 0.5 + (0.75 * 0.7 + 0.25) / 0.75, rtol=1e-9)
 
@@ -90,9 +113,13 @@ def test_a_race_against_a_clock_with_a_kink():
 )
 def test_methods_work_under_jit_vmap_and_grad(net, metric):
     def value(rates):
-        return getattr(exact, metric)(net.with_rates(rates), *[0.9] * (metric == "quantile"), node=-1, source=0).sum()
+        return getattr(exact, metric)(
+            net.with_rates(rates), *[0.9] * (metric == "quantile"), node=-1, source=0
+        ).sum()
 
-    moves = [(value(net.rates + h) - value(net.rates - h)) / 2e-6 for h in 1e-6 * np.eye(len(net.rates))]
+    moves = [
+        (value(net.rates + h) - value(net.rates - h)) / 2e-6 for h in 1e-6 * np.eye(len(net.rates))
+    ]
     good, bad = jax.jit(jax.vmap(jax.grad(value)))(np.stack([net.rates, -net.rates]))
     assert_allclose(good, moves, rtol=1e-4, atol=1e-6)
     assert np.isnan(bad).all()
@@ -112,7 +139,9 @@ def test_gossip_on_a_large_ring_and_a_complete_graph():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_automatic_shs_agrees_with_simulation(seed):
     rng = np.random.default_rng(seed)
-    net = random_systems.network(rng, lambda rng: E2 if rng.random() < 0.2 else M, 3, 1, bounded=True)
+    net = random_systems.network(
+        rng, lambda rng: E2 if rng.random() < 0.2 else M, 3, 1, bounded=True
+    )
     model = aoi.shs.occupancy(net, node=2, source="a")
     solution, where = aoi.shs.solve(model, 2), net.index(2, "a")
     run = aoi.simulate(net, paths=64, updates=2000, thresholds=[solution.age])
@@ -130,7 +159,9 @@ def test_the_method_and_why_there_is_none():
     assert "Inoue" in exact.method(shared("fcfs", D, [0.2, 0.4])).source
     assert exact.method(mesh()).name == "gossip, by subsets"
     assert exact.method(mesh(), "peak_age").name == "the occupancy SHS"
-    with pytest.raises(ValueError, match="no exact age .* neither exponential nor Erlang.*use simulate"):
+    with pytest.raises(
+        ValueError, match="no exact age .* neither exponential nor Erlang.*use simulate"
+    ):
         exact.age(shared("replace", D))
     with pytest.raises(ValueError, match="is unstable: its load is 1.5"):
         exact.age(shared("fcfs"))

@@ -98,13 +98,12 @@ def test_gradients_under_the_callers_jit_and_vmap():
 
 
 def test_other_lines_are_refused_with_a_remedy():
+    for line in (MIXED, LINE.replace(loss=0.1)):
+        with pytest.raises(ValueError, match="use shs.solve"):
+            aoi.shs.fake_updates(line)
     for function in (exact.age, exact.throughput, aoi.shs.fake_updates):
-        with pytest.raises(ValueError, match="use shs.solve"):
-            function(MIXED)
-        with pytest.raises(ValueError, match="use shs.solve"):
-            function(LINE.replace(loss=0.1))
         with pytest.raises(ValueError, match="use simulate"):
-            function(LINE.replace(service=aoi.Gamma(2)))
+            function(LINE.replace(service=aoi.LogNormal(0.5)))
     with pytest.raises(ValueError, match="use simulate"):
         aoi.shs.occupancy(LINE.replace(discipline="fcfs"))
     with pytest.raises(ValueError, match=r"probabilities\[0\] is 1"):

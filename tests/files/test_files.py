@@ -71,7 +71,7 @@ def test_errors_in_a_line_file(saved, old, new, message):
         ('to = "idle"', 'to = "empty"', "transition 4: unknown state"),
         ('["x2", 0, 0]', '["x2", 0]', "transition 4: reset has 2 values"),
         ("idle = [1, 0, 0]", "idle = [1, 0]", "states: idle has 2 values"),
-        ("mu1 = 0.5", "mu1 = 0", "rates: mu1 is 0"),
+        ("mu1 = 0.5", "mu1 = -1", "rates: mu1 is -1"),
     ],
 )
 def test_errors_in_a_model_file(saved, old, new, message):

@@ -61,7 +61,11 @@ def test_the_output_of_ping(samples, text):
 @pytest.mark.parametrize(
     ("text", "option", "message"),
     [
-        ("49,183894\n50,1200\n51,99000", "", "the number 49.183894 .* the index 49 and the value 183894"),
+        (
+            "49,183894\n50,1200\n51,99000",
+            "",
+            "the number 49.183894 .* the index 49 and the value 183894",
+        ),
         ("\n".join(f"{3 * i + i % 2},{100 + i}" for i in range(30)), "", "two columns"),
         ("1700000000.5\n1700000001.25\n1700000003", "", "epoch time stamps in seconds.*gaps"),
         ("stamp\n1700000000500\n1700000001250", "", "epoch time stamps in milliseconds"),
@@ -79,7 +83,14 @@ def test_samples_that_are_refused(samples, text, option, message):
 @pytest.mark.parametrize("name", ["gateway", "diamond", "servers", "gossip"])
 def test_a_network_file_is_saved_whole(tmp_path, name):
     net = aoi.load_network(EXAMPLES / f"{name}.toml")
-    odd = aoi.Link(net.places[-1], 'a "b"\\ é', 1.5, service=aoi.Empirical([1, 2.5]), servers=np.inf, carries=net.source_names[0])
+    odd = aoi.Link(
+        net.places[-1],
+        'a "b"\\ é',
+        1.5,
+        service=aoi.Empirical([1, 2.5]),
+        servers=np.inf,
+        carries=net.source_names[0],
+    )
     net = net.replace(links=[*net.links, odd])
     aoi.save_network(net, tmp_path / "my net.toml")
     assert aoi.load_network(tmp_path / "my net.toml") == net

@@ -55,7 +55,9 @@ def test_flips_that_no_path_saw_count_in_the_error():
 
 def test_a_derivative_of_the_variance_needs_a_long_run():
     with pytest.warns(aoi.AccuracyWarning, match="age_variance need 10,000"):
-        aoi.sensitivity(LINE, metric="age_variance", paths=512, updates=100)
+        aoi.sensitivity(
+            LINE, metric="age_variance", paths=512, updates=100, estimator="differences"
+        )
     slopes = aoi.sensitivity(LINE, 15, metric="age_variance", **SMALL)
     agrees(slopes.rates[2:], [-16, -128], within=0.2)  # -2 / mu**3; the others are lost in noise
 
@@ -79,7 +81,7 @@ def test_grad_under_jit_and_vmap():
 
 
 def test_a_mixed_line_against_the_solver():
-    slopes = aoi.sensitivity(MIXED, 7, paths=512, updates=12_000)
+    slopes = aoi.sensitivity(MIXED, 7, paths=512, updates=12_000, estimator="differences")
     assert slopes.estimator == "coupled differences"
     truth = differences(lambda line: aoi.shs.solve(aoi.shs.occupancy(line), 2).age, MIXED)
     agrees(slopes.rates, truth, within=0.01 * np.abs(truth[-1] / np.array(truth)))
@@ -102,11 +104,13 @@ def test_a_queue_near_overload():
     agrees(aoi.sensitivity(line, 9, paths=512).rates, truth, within=0.03)
 
 
-def test_peak_age_and_violation_against_exact():
+@pytest.mark.parametrize(("estimator", "paths"), [("differences", 2048), ("scores", 8192)])
+def test_peak_age_and_violation_against_exact(estimator, paths):
+    options = {"estimator": estimator, "paths": paths, "updates": 2000}
     truth = differences(lambda line: aoi.exact.peak_age(line)[-1], LINE)
-    agrees(aoi.sensitivity(LINE, 10, metric="peak_age", **SIZES).rates, truth, within=0.03)
+    agrees(aoi.sensitivity(LINE, 10, metric="peak_age", **options).rates, truth, within=0.03)
     truth = differences(lambda line: aoi.exact.violation(line, [8, 40])[-1, 0], LINE)
-    slopes = aoi.sensitivity(LINE, 11, metric="violation", threshold=8, **SIZES)
+    slopes = aoi.sensitivity(LINE, 11, metric="violation", threshold=8, **options)
     agrees(slopes.rates, truth, within=0.03)
 
 

@@ -16,7 +16,8 @@ from reference import MIXED, agrees, mm1_age
 
 pytestmark = pytest.mark.filterwarnings("ignore:the log.* is too short for its error bars")
 
-# In milliseconds. The third is stale, and the fifth is lost. The teeth are 1150, 1550 and 2200 wide.
+# In milliseconds. The third is stale, and the fifth is lost. The teeth are 1150, 1550 and 2200
+# wide.
 MADE, CAME = [0, 1000, 2000, 2500, 4000, 5000], [250, 1400, 3100, 2950, None, 5150]
 AGE, PEAK = (1150 * 825 + 1550 * 1175 + 2200 * 1550) / 4900e3, 2.0
 EPOCH = 1_650_000_000
@@ -39,17 +40,47 @@ SPELLINGS = {
     "old mac": PLAIN.replace("\n", "\r"),
     "gzip": gzip.compress(PLAIN.encode()),
     "title": "Run 7, in the lab\n,\n" + PLAIN + "sent_ms,received_ms\n",
-    "decimal commas": table("Sent (s);Delay (ms)", lambda i, a, b: f"{a / 1000:.2f};{b - a if b else 'NA'}".replace(".", ",")),
-    "reception and delay": table("rx time [us]\tlatency_ms", lambda i, a, b: f"{b * 1000}\t{b - a}" if b else "\t", False),
+    "decimal commas": table(
+        "Sent (s);Delay (ms)",
+        lambda i, a, b: f"{a / 1000:.2f};{b - a if b else 'NA'}".replace(".", ","),
+    ),
+    "reception and delay": table(
+        "rx time [us]\tlatency_ms", lambda i, a, b: f"{b * 1000}\t{b - a}" if b else "\t", False
+    ),
     "aligned": table("  seq   tx (ms)   rx (ms)", lambda i, a, b: f"{i:5} {a:9} {b:9}", False),
-    "nanoseconds": table("%time,field.header.seq,field.header.stamp", lambda i, a, b: f"{EPOCH * 10**9 + b * 10**6 + 3},{i},{EPOCH * 10**9 + a * 10**6 + 3}", False),
-    "nine decimals": table("sendTime|recvTime", lambda i, a, b: "|".join(f"{EPOCH + t // 1000}.{t % 1000:03}000001" if t is not None else "-" for t in (a, b))),
-    "microsecond floats": table("t_gen,t_recv", lambda i, a, b: f"{EPOCH + a / 1000:.6f},{EPOCH + b / 1000:.6f}" if b else f"{EPOCH + a / 1000:.6f},NaN"),
-    "dates": table("created_at,received_at", lambda i, a, b: f"{date(a)},{date(b, '+02:00', 7) if b else ''}"),
-    "local dates": table("published,delivered", lambda i, a, b: f"{date(a, '')},{date(b, '') if b else 'null'}".replace("T", " ")),
-    "epoch and dates": table('"sent", "received"', lambda i, a, b: f'"{EPOCH * 1000 + a}", "{date(b) if b else ""}"'),
-    "units in cells": table("sent,delay", lambda i, a, b: f"{a / 1000} s,{f'{b - a} ms' if b else 'lost'}"),
-    "wrapped sequence": table("seq,sent_ms,received_ms", lambda i, a, b: f"{(252 + i) % 256},{a},{b}", False),
+    "nanoseconds": table(
+        "%time,field.header.seq,field.header.stamp",
+        lambda i, a, b: f"{EPOCH * 10**9 + b * 10**6 + 3},{i},{EPOCH * 10**9 + a * 10**6 + 3}",
+        False,
+    ),
+    "nine decimals": table(
+        "sendTime|recvTime",
+        lambda i, a, b: "|".join(
+            f"{EPOCH + t // 1000}.{t % 1000:03}000001" if t is not None else "-" for t in (a, b)
+        ),
+    ),
+    "microsecond floats": table(
+        "t_gen,t_recv",
+        lambda i, a, b: (
+            f"{EPOCH + a / 1000:.6f},{EPOCH + b / 1000:.6f}" if b else f"{EPOCH + a / 1000:.6f},NaN"
+        ),
+    ),
+    "dates": table(
+        "created_at,received_at", lambda i, a, b: f"{date(a)},{date(b, '+02:00', 7) if b else ''}"
+    ),
+    "local dates": table(
+        "published,delivered",
+        lambda i, a, b: f"{date(a, '')},{date(b, '') if b else 'null'}".replace("T", " "),
+    ),
+    "epoch and dates": table(
+        '"sent", "received"', lambda i, a, b: f'"{EPOCH * 1000 + a}", "{date(b) if b else ""}"'
+    ),
+    "units in cells": table(
+        "sent,delay", lambda i, a, b: f"{a / 1000} s,{f'{b - a} ms' if b else 'lost'}"
+    ),
+    "wrapped sequence": table(
+        "seq,sent_ms,received_ms", lambda i, a, b: f"{(252 + i) % 256},{a},{b}", False
+    ),
 }
 
 
@@ -61,9 +92,21 @@ def test_spellings(saved, name):
 
 
 def test_frames_arrays_and_standard_input(command):
-    frame = pd.DataFrame({"sent": pd.to_datetime(MADE, unit="ms", utc=True), "received": pd.to_datetime(CAME, unit="ms", utc=True)})
-    whole = [[None if t is None else EPOCH * 10**9 + t * 10**6 + 1 for t in times] for times in (MADE, CAME)]
-    for log in (aoi.load_log(frame[::-1]), aoi.Log(MADE, np.array(CAME, float), unit="ms"), aoi.Log(*whole, unit="ns")):
+    frame = pd.DataFrame(
+        {
+            "sent": pd.to_datetime(MADE, unit="ms", utc=True),
+            "received": pd.to_datetime(CAME, unit="ms", utc=True),
+        }
+    )
+    whole = [
+        [None if t is None else EPOCH * 10**9 + t * 10**6 + 1 for t in times]
+        for times in (MADE, CAME)
+    ]
+    for log in (
+        aoi.load_log(frame[::-1]),
+        aoi.Log(MADE, np.array(CAME, float), unit="ms"),
+        aoi.Log(*whole, unit="ns"),
+    ):
         assert_allclose(aoi.measure(log).age.mean, AGE, rtol=1e-12)
     found = json.loads(command("measure", "-", "--json", input=PLAIN).stdout)
     assert (found["age"]["mean"], found["lost"]) == ([pytest.approx(AGE)], [1])
@@ -80,28 +123,49 @@ def test_a_file_is_read_in_parts(saved, monkeypatch):
 
 def test_without_a_unit_the_numbers_are_the_files_own(saved):
     seen = aoi.measure(aoi.load_log(saved(PLAIN.replace("_ms", "") + "1000,1500\n")))
-    assert (seen.age.mean[0], seen.unit, seen.stale[0], seen.duplicates[0]) == (pytest.approx(AGE * 1000), None, 2, 1)
+    assert (seen.age.mean[0], seen.unit, seen.stale[0], seen.duplicates[0]) == (
+        pytest.approx(AGE * 1000),
+        None,
+        2,
+        1,
+    )
     assert "own numbers" in str(seen)
 
 
 def test_two_files_with_an_identifier_that_wraps(saved):
     made = np.arange(1000) * 10
     came = made + 3 + made % 7
-    sent = saved("Time,Identification\n" + "".join(f"{t},{i % 16:#06x} ({i % 16})\n" for i, t in enumerate(made)), "sent.csv")
-    seen = saved("Time,id\n" + "".join(f"{t},{i % 16}\n" for i, t in enumerate(came) if i % 50 != 9), "seen.csv")
-    joined, direct = aoi.measure(aoi.load_log(sent, seen)), aoi.measure(aoi.Log(made, np.where(made % 500 == 90, np.nan, came)))
+    sent = saved(
+        "Time,Identification\n"
+        + "".join(f"{t},{i % 16:#06x} ({i % 16})\n" for i, t in enumerate(made)),
+        "sent.csv",
+    )
+    seen = saved(
+        "Time,id\n" + "".join(f"{t},{i % 16}\n" for i, t in enumerate(came) if i % 50 != 9),
+        "seen.csv",
+    )
+    joined, direct = (
+        aoi.measure(aoi.load_log(sent, seen)),
+        aoi.measure(aoi.Log(made, np.where(made % 500 == 90, np.nan, came))),
+    )
     assert (joined.age.mean, joined.lost) == (direct.age.mean, 20)
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (PLAIN.replace("sent_ms,received_ms", "time,delay"), "'time', 'delay'. Name them with generated="),
+        (
+            PLAIN.replace("sent_ms,received_ms", "time,delay"),
+            "'time', 'delay'. Name them with generated=",
+        ),
         (PLAIN.replace("sent_ms,received_ms", "arrival,departure"), "in doubt"),
         (PLAIN.replace("received_ms", "delay"), "'delay' has no unit"),
         (PLAIN.replace("1000,", ","), "row 3, column sent_ms: the cell is empty"),
         (PLAIN.replace("1400", "1400,5"), "row 3 has more cells"),
-        (PLAIN.replace("1400", "900"), "delays are negative, down to -0.1 s.*clocks differ.*offset"),
+        (
+            PLAIN.replace("1400", "900"),
+            "delays are negative, down to -0.1 s.*clocks differ.*offset",
+        ),
         ("sent;received\n1,250;2,250\n", "ambiguous"),
         ("1,2\n3,4\n", "no header"),
         (table("sent,received", lambda i, a, b: f"{EPOCH + a},{date(a, '', 7)}"), "names no zone"),
@@ -115,7 +179,9 @@ def test_what_is_in_doubt_is_refused(saved, text, message):
 
 def test_an_offset_and_the_size_limit(saved, monkeypatch):
     skewed = saved(table("sent_ms,received_ms", lambda i, a, b: f"{a},{b - 300}", False))
-    assert_allclose([aoi.measure(aoi.load_log(skewed, offset=o)).age.mean[0] for o in (0.3, "300 ms")], AGE)
+    assert_allclose(
+        [aoi.measure(aoi.load_log(skewed, offset=o)).age.mean[0] for o in (0.3, "300 ms")], AGE
+    )
     monkeypatch.setattr(tables, "MAX_BYTES", 10)
     with pytest.raises(ValueError, match="past the limit"):
         aoi.load_log(skewed)
@@ -125,11 +191,20 @@ def test_a_simulated_path_gives_the_age_that_replay_gives():
     rng = np.random.default_rng(0)
     path = aoi.replay(MIXED, rng.exponential(1, 500), rng.exponential([1, 2, 4], (500, 3)))
     came = path.departures[:, -1]
-    seen, ends = aoi.measure(aoi.Log(path.arrivals, came), thresholds=[9], quantiles=[0.8]), came[came < np.inf][[0, -1]]
-    assert_allclose(seen.age.mean, np.diff(path.running_average(ends)[:, -1] * ends) / np.diff(ends), rtol=1e-12)
+    seen, ends = (
+        aoi.measure(aoi.Log(path.arrivals, came), thresholds=[9], quantiles=[0.8]),
+        came[came < np.inf][[0, -1]],
+    )
+    assert_allclose(
+        seen.age.mean, np.diff(path.running_average(ends)[:, -1] * ends) / np.diff(ends), rtol=1e-12
+    )
     ages = path.age(np.linspace(*ends, 400_001))[:, -1]
     sampled = [ages.var(), np.mean(ages > 9), np.quantile(ages, 0.8)]
-    assert_allclose([seen.age_variance.mean[0], seen.violation.mean[0, 0], seen.quantile.mean[0, 0]], sampled, rtol=1e-3)
+    assert_allclose(
+        [seen.age_variance.mean[0], seen.violation.mean[0, 0], seen.quantile.mean[0, 0]],
+        sampled,
+        rtol=1e-3,
+    )
 
 
 def test_intervals_cover_the_truth_and_a_drift_warns():
@@ -147,10 +222,19 @@ def test_fit_tells_a_queue_from_a_pure_delay():
     assert (queue.models, queue.network.places) == (("fcfs",), ("source", "monitor"))
     assert_allclose(queue.age.mean, mm1_age(0.5), rtol=0.01)
     halved = queue.network.replace(arrival_rates=queue.network.arrival_rates / 2)
-    assert_allclose(aoi.simulate(halved, paths=256, updates=4000).age.mean[1], mm1_age(0.25), rtol=0.01)
+    assert_allclose(
+        aoi.simulate(halved, paths=256, updates=4000).age.mean[1], mm1_age(0.25), rtol=0.01
+    )
     made = np.cumsum(rng.exponential(0.4, 200_000))
-    delay = aoi.fit(aoi.Log(made, np.where(rng.random(200_000) < 0.2, np.nan, made + rng.exponential(1, 200_000))))
-    assert (delay.models, delay.network.links[0].loss) == (("delay",), pytest.approx(0.2, abs=0.005))
+    delay = aoi.fit(
+        aoi.Log(
+            made, np.where(rng.random(200_000) < 0.2, np.nan, made + rng.exponential(1, 200_000))
+        )
+    )
+    assert (delay.models, delay.network.links[0].loss) == (
+        ("delay",),
+        pytest.approx(0.2, abs=0.005),
+    )
     agrees(delay.age, 1.097264, within=0.002, allowance=0.01)
 
 
@@ -167,5 +251,8 @@ def test_a_name_stays_text_and_no_file_is_overwritten(command, saved, tmp_path):
     assert "=1+1" in command("measure", log, "--plot", tmp_path / "log.png").stdout
     command("fit", log, "--output", output)
     assert aoi.load_network(output).source_names == ("=1+1", "$x_$")
-    assert "exists. Choose another name, or pass --overwrite" in command("fit", log, "--output", output, status=2).stderr
+    assert (
+        "exists. Choose another name, or pass --overwrite"
+        in command("fit", log, "--output", output, status=2).stderr
+    )
     assert aoi.measure(aoi.load_log(log)).to_pandas().source.tolist() == ["=1+1", "$x_$"]

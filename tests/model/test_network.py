@@ -12,7 +12,10 @@ import aoi_jax as aoi
 from aoi_jax import Link, Network, Source
 from reference import EXAMPLES, LINE
 
-SOURCES, LINKS = [Source("a", 0.5, at="gateway")], [Link("gateway", "relay", 1.0), Link("relay", "monitor", 2.0)]
+SOURCES, LINKS = (
+    [Source("a", 0.5, at="gateway")],
+    [Link("gateway", "relay", 1.0), Link("relay", "monitor", 2.0)],
+)
 
 
 def test_a_network_is_a_pytree_of_its_rates():
@@ -21,7 +24,9 @@ def test_a_network_is_a_pytree_of_its_rates():
     assert [leaf.tolist() for leaf in jax.tree.leaves(net)] == [[0.5, 1], [1, 2]]
     assert net.replace(service_rates=[3, 4]).links[1].rate == 4
     assert pickle.loads(pickle.dumps(net)) == net != net.replace(arrival_rates=1)
-    assert jax.jit(lambda rate: Network([Source(0, rate)], [Link(0, 1, 2 * rate)]).rates)(1.0).tolist() == [1, 2]
+    assert jax.jit(lambda rate: Network([Source(0, rate)], [Link(0, 1, 2 * rate)]).rates)(
+        1.0
+    ).tolist() == [1, 2]
 
 
 def test_from_networkx():
@@ -29,7 +34,12 @@ def test_from_networkx():
     nx.set_edge_attributes(graph, 2.0, "speed")
     graph.edges[1, 2]["loss"] = 0.25
     net = Network.from_networkx(graph, [Source("s", 1.0, at=0)], rate="speed", discipline="poll")
-    assert [(link.tail, link.head, link.loss) for link in net.links] == [(0, 1, 0), (1, 0, 0), (1, 2, 0.25), (2, 1, 0.25)]
+    assert [(link.tail, link.head, link.loss) for link in net.links] == [
+        (0, 1, 0),
+        (1, 0, 0),
+        (1, 2, 0.25),
+        (2, 1, 0.25),
+    ]
     np.testing.assert_allclose(aoi.exact.age(net).ravel(), [1, 1.5, 1.5 + 1 / 1.5])
     with pytest.raises(ValueError, match="no attribute 'rate'"):
         Network.from_networkx(graph, [Source("s", 1.0, at=0)])
@@ -38,7 +48,10 @@ def test_from_networkx():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: Network([Source("a", 1, at="gatway")], LINKS), "feeds the place 'gateway'.*'gatway'"),
+        (
+            lambda: Network([Source("a", 1, at="gatway")], LINKS),
+            "feeds the place 'gateway'.*'gatway'",
+        ),
         (lambda: Network(SOURCES, [LINKS[0], Link("rely", "monitor", 1)]), "did you mean 'relay'"),
         (lambda: Source("a", 0), "source 'a': its rate is 0"),
         (lambda: Link("a", "b", -1), "link 'a' -> 'b': its rate is -1"),
@@ -46,15 +59,29 @@ def test_from_networkx():
         (lambda: Link("a", "b", 1, servers=1.5), "servers must be a whole number"),
         (lambda: Link("a", "b", 1, "poll", servers=2), "holds nothing"),
         (lambda: Link("a", "b", 1, "lcfs"), "ambiguous.*preempt.*replace"),
-        (lambda: Network(SOURCES, LINKS, {"gateway": [0.5]}), "routes of 'gateway': they sum to 0.5"),
+        (
+            lambda: Network(SOURCES, LINKS, {"gateway": [0.5]}),
+            "routes of 'gateway': they sum to 0.5",
+        ),
         (lambda: Network(SOURCES, LINKS, {"gateway": [0.5, 0.5]}), "do not match its 1 outgoing"),
         (lambda: Network(SOURCES, LINKS, {"gate": [1]}), "unknown place 'gate'"),
-        (lambda: Network(SOURCES, [Link("gateway", "b", 1, carries="c")]), "carries: unknown source 'c'"),
+        (
+            lambda: Network(SOURCES, [Link("gateway", "b", 1, carries="c")]),
+            "carries: unknown source 'c'",
+        ),
         (lambda: Network([Source("gateway", math.inf)], LINKS), "always fresh, so only poll"),
-        (lambda: Network(SOURCES, LINKS).replace(service_rates=[1, 0]), "'relay' -> 'monitor': its rate is 0"),
+        (
+            lambda: Network(SOURCES, LINKS).replace(service_rates=[1, 0]),
+            "'relay' -> 'monitor': its rate is 0",
+        ),
         (lambda: Network(SOURCES, LINKS).index("moniter"), "Did you mean 'monitor'"),
         (lambda: LINE.replace(discipline="poll"), "for the links of a Network"),
-        (lambda: aoi.simulate(Network(SOURCES, [Link("gateway", i, 1, servers=4000) for i in range(3)])), "servers and sources .* at most 8,192"),
+        (
+            lambda: aoi.simulate(
+                Network(SOURCES, [Link("gateway", i, 1, servers=4000) for i in range(3)])
+            ),
+            "servers and sources .* at most 8,192",
+        ),
     ],
 )
 def test_bad_networks(build, message):
@@ -63,4 +90,8 @@ def test_bad_networks(build, message):
 
 
 def test_the_fields_names_of_disciplines():
-    assert LINE.replace(discipline=["LCFS-S", "lcfs_w", "FIFO"]).discipline == ("preempt", "replace", "fcfs")
+    assert LINE.replace(discipline=["LCFS-S", "lcfs_w", "FIFO"]).discipline == (
+        "preempt",
+        "replace",
+        "fcfs",
+    )

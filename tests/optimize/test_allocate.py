@@ -101,8 +101,12 @@ def test_a_gradient_lost_in_noise():
 @pytest.mark.parametrize(("method", "rtol"), [("exact", 1e-6), ("simulate", 0.05)])
 def test_a_weight_for_each_source(method, rtol):
     # Each source has a link of its own, so the best rates go as the roots of the weights.
-    net = aoi.Network([aoi.Source(name, 1.0) for name in "ab"], [aoi.Link(name, "m", 1.0) for name in "ab"])
-    found = aoi.allocate(net, 3, weights=[1, 4], method=method, steps=2000 if method == "exact" else 30)
+    net = aoi.Network(
+        [aoi.Source(name, 1.0) for name in "ab"], [aoi.Link(name, "m", 1.0) for name in "ab"]
+    )
+    found = aoi.allocate(
+        net, 3, weights=[1, 4], method=method, steps=2000 if method == "exact" else 30
+    )
     assert_allclose(found.network.service_rates, [1, 2], rtol=rtol)
     assert_allclose(found.after.mean, 8, rtol=rtol / 5)
 

@@ -1,52 +1,22 @@
-"""Every example in the README and the docs runs, and every link leads somewhere."""
+"""The README's examples run, links lead somewhere, and the notebooks follow their pages."""
 
 import re
-import runpy
-import shlex
-import shutil
-import subprocess
-import sys
-import tomllib
 
 import pytest
 
-from reference import EXAMPLES, ROOT
+import notebooks
+from pages import PAGES, run_examples
+from reference import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+@pytest.mark.parametrize("name", ["README.md", "docs/extending.md"])
+def test_examples_run(name, command, tmp_path, monkeypatch):
+    run_examples(ROOT / name, command, tmp_path, monkeypatch)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, command, tmp_path, monkeypatch):
-    shutil.copytree(EXAMPLES, tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-
-    def shell(program, *arguments):
-        if program == "aoi-jax":
-            assert command(*arguments).output
-        elif program == "python":
-            monkeypatch.setattr(sys, "argv", [*arguments, "--output", str(tmp_path)])
-            runpy.run_path(str(ROOT / arguments[0]), run_name="__main__")
-        elif program == "pip":  # installing needs the network; test_package installs without it
-            extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-            named = set(re.findall(r"\w+", arguments[-1]))
-            assert named <= extras["optional-dependencies"].keys()
-        else:  # likewise: expand the target, and run the package's own commands in it
-            assert program == "make"
-            recipe = subprocess.check_output(["make", "-n", *arguments], cwd=ROOT, text=True)
-            for found in re.findall(r"/(aoi-jax .*)", recipe):
-                shell(*shlex.split(found))
-            assert all((ROOT / name).exists() for name in re.findall(r"\S+\.py\b", recipe))
-
-    names = {"__name__": __name__}
-    for language, code in re.findall(r"```(\w*)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        if language == "python":
-            exec(code, names)
-        elif language == "toml":
-            (tmp_path / code.split()[1]).write_text(code)
-        else:
-            assert language == "sh"
-            for line in code.splitlines():
-                shell(*shlex.split(line, comments=True))
+@pytest.mark.parametrize("name", notebooks.PAGES)
+def test_a_notebook_is_its_page(name):
+    assert (ROOT / f"docs/notebooks/{name}.ipynb").read_text("utf-8") == notebooks.notebook(name)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

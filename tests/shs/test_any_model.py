@@ -16,16 +16,20 @@ def test_a_rate_of_zero_is_absent():
     assert_allclose(shs.solve(model).age, 1 / 0.3 + 1, rtol=1e-12)
 
     def age(rate):  # the second state is entered at this rate, and freezes nothing
-        return shs.solve(shs.Model([[1], [1]], [(0, 0, 2.0, [None]), (0, 1, rate, [0]), (1, 0, 1.0, [0])])).age
+        return shs.solve(
+            shs.Model([[1], [1]], [(0, 0, 2.0, [None]), (0, 1, rate, [0]), (1, 0, 1.0, [0])])
+        ).age
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(age)))(np.array([0.0, 1.0]))
-    assert_allclose(values, [0.5, age(1.0)], rtol=1e-6)
-    assert_allclose(slopes[0], (age(1e-7) - age(0.0)) / 1e-7, rtol=1e-4)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(age)))(np.array([0, 1e-30, 1e-10, 1]))
+    assert_allclose(values, [0.5, 0.5, 0.5, age(1.0)], rtol=1e-6)
+    assert_allclose(slopes[:3], (age(1e-7) - age(0.0)) / 1e-7, rtol=1e-4)
 
 
 def test_a_zero_that_leaves_no_answer_is_still_refused():
     unreset = shs.Model([[1]], [(0, 0, 0.0, [None]), (0, 0, 1.0, [0])])
-    split = shs.Model([[1], [1]], [(0, 0, 1.0, [None]), (1, 1, 2.0, [None]), (0, 1, 0.0, [0]), (1, 0, 0.0, [0])])
+    split = shs.Model(
+        [[1], [1]], [(0, 0, 1.0, [None]), (1, 1, 2.0, [None]), (0, 1, 0.0, [0]), (1, 0, 0.0, [0])]
+    )
     for model, message in ((unreset, "grows without bound"), (split, "2 closed classes")):
         with pytest.raises(ValueError, match=message):
             shs.solve(model)
@@ -36,14 +40,18 @@ def test_states_that_the_chain_leaves_for_good():
     links = [(0, 1, 5.0, [0, 1]), (1, 0, 1.0, [0, 1]), (1, 2, 1.0, [0, 1]), (2, 2, 4.0, {0: None})]
     solution = shs.solve(shs.Model([[1, 0]] * 3, links), 2)
     assert (solution.age, solution.age_variance, solution.pi.tolist()) == (0.25, 1 / 16, [0, 0, 1])
-    with pytest.raises(ValueError, match="x1"):  # it keeps for ever what it grew at the start
+    with pytest.raises(
+        ValueError, match="grows without bound in state 2"
+    ):  # it keeps for ever what it grew at the start
         shs.solve(shs.Model([[1, 1], [1, 1], [1, 0]], [*links[:3], (2, 2, 4.0, {0: 1})]))
 
 
 @pytest.mark.parametrize(("up", "down"), [(1, 1.001), (2, 1), (1, 2)])
 def test_long_slow_chains(up, down):
     links = [(i, i + 1, up, {}) for i in range(7000)] + [(i + 1, i, down, {}) for i in range(7000)]
-    solution = shs.solve(shs.Model(np.ones((7001, 1)), links + [(i, i, 2, {0: None}) for i in range(7001)]))
+    solution = shs.solve(
+        shs.Model(np.ones((7001, 1)), links + [(i, i, 2, {0: None}) for i in range(7001)])
+    )
     assert_allclose(solution.age, 0.5, rtol=1e-10)
     likely = solution.pi.argmax() - (up > down)
     assert_allclose(solution.pi[likely + 1] / solution.pi[likely], up / down, rtol=1e-10)
@@ -51,20 +59,32 @@ def test_long_slow_chains(up, down):
 
 def test_a_truncated_queue_with_its_gradient():
     def age(rate):  # each departure zeroes the age, and they come as a Poisson stream (Burke)
-        links = [(i, i + 1, 1.0, {}) for i in range(600)] + [(i + 1, i, 1.0, {0: None}) for i in range(600)]
-        return shs.solve(shs.Model(np.ones((601, 1)), links).with_rates(jax.numpy.repeat(jax.numpy.array([rate, 1.0]), 600))).age
+        links = [(i, i + 1, 1.0, {}) for i in range(600)] + [
+            (i + 1, i, 1.0, {0: None}) for i in range(600)
+        ]
+        return shs.solve(
+            shs.Model(np.ones((601, 1)), links).with_rates(
+                jax.numpy.repeat(jax.numpy.array([rate, 1.0]), 600)
+            )
+        ).age
 
     assert_allclose(jax.value_and_grad(age)(0.9), [1 / 0.9, -1 / 0.81], rtol=1e-5)
 
 
-@pytest.mark.parametrize("rates", [np.logspace(3, -3, 10), np.logspace(-3, 3, 10), np.array([1e3, 1e-3] * 5)], ids=["falling", "rising", "alternating"])
+@pytest.mark.parametrize(
+    "rates",
+    [np.logspace(3, -3, 10), np.logspace(-3, 3, 10), np.array([1e3, 1e-3] * 5)],
+    ids=["falling", "rising", "alternating"],
+)
 def test_stiff_rates_need_no_elimination(rates):
     solution = shs.solve(shs.occupancy(aoi.Line(1.0, rates)))
     assert solution.method == "iterate"
     assert_allclose(solution.age, 1 + np.sum(1 / rates), rtol=1e-10)
 
 
-@pytest.mark.parametrize("line", [LINE, STIFF, aoi.Line(1.0, np.linspace(0.5, 2, 7))], ids=["paper", "stiff", "large"])
+@pytest.mark.parametrize(
+    "line", [LINE, STIFF, aoi.Line(1.0, np.linspace(0.5, 2, 7))], ids=["paper", "stiff", "large"]
+)
 def test_tails_keep_their_relative_accuracy(line):
     model, levels = shs.occupancy(line), np.array([0.01, 0.5, 1 - 1e-6, 1 - 1e-12])
     ages = aoi.exact.quantile(line, levels, node=-1)
@@ -76,7 +96,9 @@ def test_the_law_of_an_age_that_is_frozen_at_times():
     # The monitor copies a snapshot, which was taken of an exponential age and has not grown since.
     links = [(0, 0, 1.0, {2: None}), (0, 0, 3.0, {1: 2}), (0, 0, 0.5, {0: 1})]
     model = shs.Model([[1, 0, 1]], links)
-    assert_allclose(shs.violation(model, [1, 4]), [2 * np.exp(-x / 2) - np.exp(-x) for x in (1, 4)], rtol=1e-10)
+    assert_allclose(
+        shs.violation(model, [1, 4]), [2 * np.exp(-x / 2) - np.exp(-x) for x in (1, 4)], rtol=1e-10
+    )
     with pytest.raises(ValueError, match="adds variables together"):
         shs.violation(shs.Model([[1, 1]], [(0, 0, 9, [None, None]), (0, 0, 1, np.ones((2, 2)))]), 1)
 

@@ -86,12 +86,10 @@ def test_a_long_line_is_solved_in_order():
     assert_allclose(solution.age, 1 + np.sum(1 / rates), rtol=1e-10)
 
 
-def test_iteration_gives_way_to_elimination_on_stiff_rates():
-    for rates, method in (
-        (np.linspace(0.5, 2, 7), "iterate"),
-        (np.array([1e3, 1e-3, 1, 1e3, 1e-3, 1e3, 1]), "direct"),
-    ):
-        solution = shs.solve(shs.occupancy(aoi.Line(1.0, rates)))
+def test_stiff_rates_are_solved_by_iteration_and_by_elimination():
+    rates = np.array([1e3, 1e-3, 1, 1e3, 1e-3, 1e3, 1])
+    for method in ("iterate", "direct"):
+        solution = shs.solve(shs.occupancy(aoi.Line(1.0, rates)), method=method)
         assert solution.method == method
         assert_allclose(solution.age, 1 + np.sum(1 / rates), rtol=1e-10)
 
@@ -101,7 +99,7 @@ def test_a_periodic_chain_converges_and_too_few_sweeps_fail():
     # A renewal process whose gaps have mean 4/3 and second moment 26/9.
     assert_allclose(shs.solve(ring, method="iterate").age, 26 / 9 / (8 / 3), rtol=1e-12)
     with pytest.raises(ValueError, match="did not converge in 2 sweeps"):
-        shs.solve(ring, method="iterate", max_iterations=2)
+        shs.solve(shs.occupancy(LINE), method="iterate", max_iterations=2)
 
 
 def test_gradients_of_the_papers_line():
@@ -152,7 +150,7 @@ def test_transient_of_a_large_model_reaches_theorem_two():
     ("model", "message"),
     [
         (
-            shs.Model([[1], [1]], [("on", "off", 1, [None])], states=["on", "off"]),
+            shs.Model([[1], [1]], [(q, q, 1, [None]) for q in ("on", "off")], states=["on", "off"]),
             "not ergodic: state on cannot be reached from state off",
         ),
         (

@@ -48,7 +48,7 @@ def test_a_cycle_too_long_to_average_draws_a_warning():
 def test_two_periodic_sources_drift_through_their_phases():
     # The age since the later of two independent periodic sensors has the mean 1/3.
     sources = [aoi.Source("s", rate, arrivals=D) for rate in (1, 1.001)]
-    run = aoi.simulate(aoi.Network(sources, [aoi.Link("s", "m", 1.0)]), paths=512, updates=200)
+    run = aoi.simulate(aoi.Network(sources, [aoi.Link("s", "m", 1.0)]), paths=1024, updates=200)
     period = 1 / 1.001
     agrees(run.age[0, 0], period / 2 - period**2 / 6, within=0.01)
 
@@ -56,7 +56,12 @@ def test_two_periodic_sources_drift_through_their_phases():
 @pytest.mark.parametrize("threshold", [60, 90, 120])
 def test_a_rare_event_that_comes_in_bursts(threshold):
     truth = aoi.exact.violation(QUEUE, threshold)  # 6.14e-6 at 120
-    low, high = np.array([aoi.simulate(QUEUE, seed, paths=128, thresholds=[threshold]).violation.interval() for seed in range(10)]).swapaxes(0, 1)
+    low, high = np.array(
+        [
+            aoi.simulate(QUEUE, seed, paths=128, thresholds=[threshold]).violation.interval()
+            for seed in range(10)
+        ]
+    ).swapaxes(0, 1)
     assert np.sum((low <= truth) & (truth <= high)) >= 9
     assert high.max() < 5 * truth + 2e-3
 
@@ -65,13 +70,22 @@ def test_few_skewed_paths_draw_a_warning():
     with pytest.warns(aoi.AccuracyWarning, match="only 8 independent spells"):
         aoi.simulate(QUEUE, paths=8, updates=200)
     runs = [aoi.simulate(QUEUE, seed, paths=8, updates=8000).age for seed in range(150)]
-    assert np.mean([abs(run.mean[0] - mm1_age(0.9)) <= run.interval()[1][0] - run.mean[0] for run in runs]) >= 0.9
+    assert (
+        np.mean(
+            [abs(run.mean[0] - mm1_age(0.9)) <= run.interval()[1][0] - run.mean[0] for run in runs]
+        )
+        >= 0.9
+    )
 
 
 @pytest.mark.parametrize("time", [20.5, 3.2])
 def test_a_derivative_between_jumps(time):
     # The age is the service time, plus half of the whole periods that cover it.
-    agrees(aoi.sensitivity(fixed(time, "block"), paths=512).rates, [-np.ceil(time) / 2, -(time**2)], within=0.002)
+    agrees(
+        aoi.sensitivity(fixed(time, "block"), paths=512).rates,
+        [-np.ceil(time) / 2, -(time**2)],
+        within=0.002,
+    )
 
 
 @pytest.mark.parametrize("rate", [1.03, 1.06])
@@ -104,12 +118,18 @@ def test_controls_cut_the_variance_and_say_so():
 
 def test_controls_add_no_bias_with_few_short_paths():
     means = [aoi.simulate(LINE, seed, paths=32, updates=60).age.mean for seed in range(600)]
-    agrees(aoi.Estimate(np.mean(means, 0), np.std(means, 0) / 600**0.5, 599), PAPER["age"], within=0.002)
+    agrees(
+        aoi.Estimate(np.mean(means, 0), np.std(means, 0) / 600**0.5, 599),
+        PAPER["age"],
+        within=0.002,
+    )
 
 
 def test_a_controlled_probability_stays_within_0_and_1():
     for seed in range(20):
-        tails = aoi.simulate(LINE, seed, paths=512, updates=50, thresholds=[0.05, 45]).violation.mean
+        tails = aoi.simulate(
+            LINE, seed, paths=512, updates=50, thresholds=[0.05, 45]
+        ).violation.mean
         assert np.all((tails >= 0) & (tails <= 1))
 
 
@@ -119,11 +139,19 @@ def test_quantiles(unit):
     run = aoi.simulate(aoi.Line(0.5 * unit, [unit], discipline="fcfs"), quantiles=levels, paths=512)
     agrees(run.quantile[0, :3], np.array([2.973833, 6.671626, 11.390241]) / unit, within=0.002)
     line = aoi.Line(unit, LINE.service_rates * unit)
-    agrees(aoi.simulate(line, quantiles=levels).quantile, aoi.exact.quantile(line, levels), within=0.004)
+    agrees(
+        aoi.simulate(line, quantiles=levels).quantile,
+        aoi.exact.quantile(line, levels),
+        within=0.004,
+    )
 
 
 def test_quantiles_of_a_periodic_line_and_beyond_the_run():
-    agrees(aoi.simulate(fixed(2.5, "block"), paths=512, updates=900, quantiles=[0.1, 0.9]).quantile, [[2.8, 5.2]], within=1e-3)
+    agrees(
+        aoi.simulate(fixed(2.5, "block"), paths=512, updates=900, quantiles=[0.1, 0.9]).quantile,
+        [[2.8, 5.2]],
+        within=1e-3,
+    )
     with pytest.warns(aoi.AccuracyWarning, match="quantile 0.9999999 is too extreme"):
         aoi.simulate(LINE, updates=100, quantiles=[0.1, 0.5, 0.9, 0.9999999])
     with pytest.raises(ValueError, match=r"quantiles\[1\] is 1, but must be between 0 and 1"):
@@ -133,7 +161,9 @@ def test_quantiles_of_a_periodic_line_and_beyond_the_run():
 def test_a_part_of_the_coverage_study():
     tally, rng = coverage_study.Tally(), np.random.default_rng(0)
     for _ in range(6):
-        line = coverage_study.draw.line(rng, coverage_study.draw.general_clock, 1, ["block"]).replace(arrivals=aoi.Exponential(), service=aoi.Gamma(rng.uniform(0.5, 5)), loss=0.2)
+        line = coverage_study.draw.line(
+            rng, coverage_study.draw.general_clock, 1, ["block"]
+        ).replace(arrivals=aoi.Exponential(), service=aoi.Gamma(rng.uniform(0.5, 5)), loss=0.2)
         truths = {name: getattr(aoi.exact, name)(line) for name in coverage_study.MEANS}
         for seed in rng.integers(2**32, size=40):
             run = tally.run(aoi.simulate, line, seed, paths=64, updates=500)

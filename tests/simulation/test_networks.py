@@ -23,14 +23,26 @@ def test_published_values(net, values):
     options = {"variance": "age_variance" in values, "versions": "version_age" in values}
     run = aoi.simulate(net, 1, paths=512, updates=400 if len(net.links) > 6 else 1500, **options)
     for name, truth in values.items():
-        agrees(getattr(run, name)[monitor(net), : len(truth)], truth, within=0.02 if name == "age_variance" else 0.007)
+        agrees(
+            getattr(run, name)[monitor(net), : len(truth)],
+            truth,
+            within=0.02 if name == "age_variance" else 0.007,
+        )
 
 
 def test_two_servers_behind_one_queue():
-    agrees(aoi.simulate(shared("fcfs", M, [1], servers=2), **SIZES).age[1], 1.94523, within=0.002, allowance=1e-3)
+    agrees(
+        aoi.simulate(shared("fcfs", M, [1], servers=2), **SIZES).age[1],
+        1.94523,
+        within=0.002,
+        allowance=1e-3,
+    )
 
 
-@pytest.mark.parametrize(("name", "too_low"), [("fcfs, even", 5.299806), ("fcfs", 9.125), ("tandem", 5), ("uneven tandem", 4.130952)])
+@pytest.mark.parametrize(
+    ("name", "too_low"),
+    [("fcfs, even", 5.299806), ("fcfs", 9.125), ("tandem", 5), ("uneven tandem", 4.130952)],
+)
 def test_two_published_formulas_are_too_low(name, too_low):
     age = aoi.simulate(VALUES[name][0], 2, paths=512, updates=8000).age[-1, 0]
     assert age.mean - too_low > 6 * age.stderr
@@ -43,12 +55,19 @@ def test_random_networks_agree_with_a_plain_simulator(seed):
     for name, (mean, stderr) in network_simulator.metrics(net, seed, 200, 12_000).items():
         ours, measured = getattr(run, name), mean > 0
         assert np.array_equal(np.isfinite(mean), np.isfinite(ours.mean) & (run.age.mean > 0))
-        agrees(aoi.Estimate(ours.mean, np.hypot(ours.stderr, stderr), 24)[measured], mean[measured], within=0.05)
+        agrees(
+            aoi.Estimate(ours.mean, np.hypot(ours.stderr, stderr), 24)[measured],
+            mean[measured],
+            within=0.05,
+        )
 
 
 def test_a_line_gives_the_same_answer_in_both_engines():
     line = MIXED.replace(loss=0.1)
-    net, options = line.to_network(), {"thresholds": [8], "quantiles": [0.9], "variance": True, **SIZES}
+    net, options = (
+        line.to_network(),
+        {"thresholds": [8], "quantiles": [0.9], "variance": True, **SIZES},
+    )
     tandem, events = (aoi.simulate(net, engine=engine, **options) for engine in ("auto", "events"))
     assert net.places == ("source", "1", "2", "3")
     for name in ("age", "peak_age", "throughput", "age_variance", "violation", "quantile"):
@@ -73,19 +92,29 @@ def test_ties_follow_the_lines_rule(discipline):
 
 
 def test_a_source_that_cannot_reach_a_place_spoils_nothing():
-    net = Network([Source("a", 1.0, "x"), Source("b", 0.5, "y")], [Link("x", "y", 1.0), Link("y", "z", 2.0, carries="b")])
+    net = Network(
+        [Source("a", 1.0, "x"), Source("b", 0.5, "y")],
+        [Link("x", "y", 1.0), Link("y", "z", 2.0, carries="b")],
+    )
     run, exact = aoi.simulate(net, **SIZES), aoi.exact.age(net)
     assert_allclose(exact, [[1, np.nan], [2, 2], [np.nan, 2.5]])
     assert np.array_equal(np.isnan(run.age.mean), np.isnan(exact))
     agrees(run.age[np.isfinite(exact)], exact[np.isfinite(exact)], within=0.003)
     slopes = jax.grad(lambda net: aoi.simulate(net, **SIZES).age.mean[2, 1])(net)
     assert_allclose(slopes.rates, [0, -4, 0, -0.25], atol=0.15)
-    assert run.to_pandas()[["place", "source"]].values.tolist() == [["x", "a"], ["y", "a"], ["y", "b"], ["z", "b"]]
+    assert run.to_pandas()[["place", "source"]].values.tolist() == [
+        ["x", "a"],
+        ["y", "a"],
+        ["y", "b"],
+        ["z", "b"],
+    ]
 
 
 @pytest.mark.parametrize("estimator", ["scores", "differences"])
 def test_gradients_of_a_shared_server(estimator):
-    slopes = aoi.sensitivity(shared("preempt"), 3, source=0, estimator=estimator, paths=512, updates=6000)
+    slopes = aoi.sensitivity(
+        shared("preempt"), 3, source=0, estimator=estimator, paths=512, updates=6000
+    )
     agrees(slopes.arrival_rates, [-8, 2], within=0.08)
     agrees(slopes.service_rates, [-3], within=0.03)
 
@@ -106,7 +135,11 @@ def test_a_large_ring_in_the_gossip_kernel():
 
 
 def test_many_sources_on_one_link():
-    agrees(aoi.simulate(shared("preempt", M, [0.02] * 60), paths=128, updates=3000).age[1], 110, within=0.03)
+    agrees(
+        aoi.simulate(shared("preempt", M, [0.02] * 60), paths=128, updates=3000).age[1],
+        110,
+        within=0.03,
+    )
 
 
 def test_a_full_room_grows_or_fails_but_never_drops():
@@ -116,7 +149,9 @@ def test_a_full_room_grows_or_fails_but_never_drops():
     traced = jax.jit(lambda net: aoi.simulate(net, room=2, paths=64, updates=200))(queue)
     assert traced.status == aoi.Status.OVERFLOW
     assert np.isnan(traced.age.mean).all()
-    with pytest.raises(ValueError, match="fcfs link gateway -> monitor is unstable: its load is 1.5"):
+    with pytest.raises(
+        ValueError, match="fcfs link gateway -> monitor is unstable: its load is 1.5"
+    ):
         aoi.simulate(shared("fcfs"), **SIZES)
 
 
@@ -134,7 +169,9 @@ def test_new_rates_compile_nothing_and_a_trace_agrees(compilations):
 
 
 def test_a_new_discipline_is_one_definition():
-    aoi.add_discipline("two-places", aoi.Discipline("it waits if one of two places is free", room=2))
+    aoi.add_discipline(
+        "two-places", aoi.Discipline("it waits if one of two places is free", room=2)
+    )
     line = aoi.Line(1.0, [1.0], discipline="two-places")
     assert_allclose(aoi.exact.throughput(line), 3 / 4)  # M/M/1/3 is full a quarter of the time
     agrees(aoi.simulate(line, **SIZES).age, aoi.exact.age(line), within=0.002)

@@ -34,7 +34,9 @@ def test_published_formulas(channel, policy, cost):
     agrees(slotted.simulate(channel, policy).cost, cost, within=0.001)
 
 
-@pytest.mark.parametrize(("policy", "cost", "stderr"), [("max-weight", 5.15520, 0.00145), ("whittle", 5.14795, 0.00176)])
+@pytest.mark.parametrize(
+    ("policy", "cost", "stderr"), [("max-weight", 5.15520, 0.00145), ("whittle", 5.14795, 0.00176)]
+)
 def test_published_simulations_and_bounds(policy, cost, stderr):
     found = slotted.simulate(A, policy).cost
     agrees(aoi.Estimate(found.mean, np.hypot(found.stderr, stderr), 31), cost, within=0.001)
@@ -54,12 +56,28 @@ def test_random_channels_against_the_formulas_and_the_optimum(seed):
         if policy in slotted.POLICIES[:3]:
             agrees(run.age, slotted.exact_age(channel, policy), within=0.002)
     waiting = Channel(channel.success, arrivals=rng.uniform(0.2, 1, 3))
-    agrees(slotted.simulate(waiting, "round-robin", seed, slots=3000).age, slotted.exact_age(waiting, "round-robin"), within=0.003)
+    agrees(
+        slotted.simulate(waiting, "round-robin", seed, slots=3000).age,
+        slotted.exact_age(waiting, "round-robin"),
+        within=0.003,
+    )
 
 
 def test_every_metric_of_a_geometric_age():
-    run = slotted.simulate(Channel([0.3]), "max-age", thresholds=[2.5, 10], quantiles=[0.5, 0.99], variance=True, rtol=0.001)
-    for name, truth in {"age": 1 / 0.3, "peak_age": 1 / 0.3, "throughput": 0.3, "age_variance": 0.7 / 0.09}.items():
+    run = slotted.simulate(
+        Channel([0.3]),
+        "max-age",
+        thresholds=[2.5, 10],
+        quantiles=[0.5, 0.99],
+        variance=True,
+        rtol=0.001,
+    )
+    for name, truth in {
+        "age": 1 / 0.3,
+        "peak_age": 1 / 0.3,
+        "throughput": 0.3,
+        "age_variance": 0.7 / 0.09,
+    }.items():
         agrees(getattr(run, name), truth, within=0.002)
     agrees(run.violation, [[0.7**2, 0.7**10]], within=0.005)
     assert (run.quantile.mean.tolist(), run.rtol_reached) == ([[2, 13]], True)
@@ -76,12 +94,16 @@ def test_two_regimes_draw_a_warning():
 
 def sticky(ages, key, slot):
     """Each source sends every second or every fourth slot, by the order that they start in."""
-    return jnp.where(ages[0] < ages[1], ages >= jnp.array([3, 4]), ages >= jnp.array([8, 7])) & (jnp.arange(2) == jnp.argmax(ages))
+    return jnp.where(ages[0] < ages[1], ages >= jnp.array([3, 4]), ages >= jnp.array([8, 7])) & (
+        jnp.arange(2) == jnp.argmax(ages)
+    )
 
 
 def test_new_numbers_in_a_policy_compile_nothing(compilations):
     def run(power, scales):
-        return slotted.simulate(A, lambda ages, key: jnp.argmax(jnp.asarray(scales) * ages**power), slots=2000).cost
+        return slotted.simulate(
+            A, lambda ages, key: jnp.argmax(jnp.asarray(scales) * ages**power), slots=2000
+        ).cost
 
     run(2.0, np.array([1.0, 2.0, 3.0]))
     with compilations() as seen:
@@ -92,9 +114,15 @@ def test_new_numbers_in_a_policy_compile_nothing(compilations):
 
 def test_under_jit_and_vmap():
     def cost(p):
-        return slotted.simulate(A, lambda ages, key: jax.random.uniform(key, (3,)) < p, paths=256, slots=2000).cost
+        return slotted.simulate(
+            A, lambda ages, key: jax.random.uniform(key, (3,)) < p, paths=256, slots=2000
+        ).cost
 
-    agrees(jax.jit(jax.vmap(cost))(jnp.array([0.2, 0.4])), [slotted.exact_cost(A, Aloha(p)) for p in (0.2, 0.4)], within=0.01)
+    agrees(
+        jax.jit(jax.vmap(cost))(jnp.array([0.2, 0.4])),
+        [slotted.exact_cost(A, Aloha(p)) for p in (0.2, 0.4)],
+        within=0.01,
+    )
 
 
 def test_the_step_follows_the_same_law():
@@ -115,7 +143,10 @@ def test_the_step_follows_the_same_law():
         (lambda: Aloha(0), "p.* is 0"),
         (lambda: slotted.simulate(A, "witle"), "Did you mean 'whittle'"),
         (lambda: slotted.simulate(A, lambda ages, key: ages[:2]), r"shape \(2,\)"),
-        (lambda: slotted.simulate(A, lambda ages, key: 0 if ages[0] > 1 else 1), "cannot be compiled"),
+        (
+            lambda: slotted.simulate(A, lambda ages, key: 0 if ages[0] > 1 else 1),
+            "cannot be compiled",
+        ),
         (lambda: slotted.simulate(A, lambda ages, key: 3), "index out of range"),
         (lambda: slotted.simulate(A, lambda ages, key: 0), "starves source 1"),
         (lambda: slotted.optimal(Channel([0.5] * 8)), "states .* past the limit"),
@@ -130,6 +161,8 @@ def test_bad_input(call, message):
 def test_the_command_compares_policies(command, tmp_path):
     flags = ("schedule", "--success", "90%,60%,30%", "--weights", "1,2,1")
     assert "lower bound is 4.357075" in command(*flags, "--plot", tmp_path / "costs.png").stdout
-    found = json.loads(command(*flags, "--policies", "max-age,optimal", "--json").stdout)["policies"]
+    found = json.loads(command(*flags, "--policies", "max-age,optimal", "--json").stdout)[
+        "policies"
+    ]
     for row in found:
         agrees(aoi.Estimate(**row["cost"]), row["exact_cost"], within=0.001)

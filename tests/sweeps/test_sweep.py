@@ -158,10 +158,21 @@ def test_a_second_sweep_on_one_output_is_refused(tmp_path):
 
 
 def test_a_sweep_over_a_networks_rates(command, tmp_path):
-    net = aoi.Network([aoi.Source("=a", 0.5, "g"), aoi.Source("b", 1.0, "g")], [aoi.Link("g", "m", 1.0)])
+    net = aoi.Network(
+        [aoi.Source("=a", 0.5, "g"), aoi.Source("b", 1.0, "g")], [aoi.Link("g", "m", 1.0)]
+    )
     aoi.save_network(net, tmp_path / "net.toml")
     (tmp_path / "grid.csv").write_text("mu_1,lambda_2\n1,\n2,0.5\n")
-    flags = ("--line", tmp_path / "net.toml", "--paths", 512, "--updates", 1500, "-o", tmp_path / "out.csv")
+    flags = (
+        "--line",
+        tmp_path / "net.toml",
+        "--paths",
+        512,
+        "--updates",
+        1500,
+        "-o",
+        tmp_path / "out.csv",
+    )
     command("sweep", tmp_path / "grid.csv", *flags)
     table = pd.read_csv(tmp_path / "out.csv")
     assert table.source.tolist() == ["'=a", "b"] * 2

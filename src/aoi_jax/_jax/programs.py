@@ -1,7 +1,7 @@
 """A user's function as a program without its numbers, so that new ones compile nothing.
 
-The function is traced anew at each call, which is quick. Its constants and literals become data, and
-what is left is compared with the programs that were compiled before.
+The function is traced anew at each call, which is quick. Its constants and literals become data,
+and what is left is compared with the programs that were compiled before.
 """
 
 import dataclasses

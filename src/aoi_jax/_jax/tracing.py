@@ -40,6 +40,12 @@ def namespace(*trees: object) -> Namespace:
     return cast(Namespace, jnp if is_traced(*trees) else np)
 
 
+def joined(first: Array, second: Array) -> Array:
+    """Two vectors end to end. Unlike ``concatenate``, it joins a sharded batch to a constant."""
+    xp = namespace(first, second)
+    return xp.pad(first, (0, len(second))) + xp.pad(second, (len(first), 0))
+
+
 def product(left: Array, right: Array) -> Array:
     """``left @ right`` in full precision. By default, recent GPUs round float32 to TF32."""
     if is_traced(left, right):

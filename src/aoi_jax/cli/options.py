@@ -101,7 +101,10 @@ line = together(
     click.option(
         "--discipline",
         type=NAMES,
-        help="preempt (LCFS-S, the default), block, replace (LCFS-W) or fcfs (FIFO): one, or one a node.",
+        help=(
+            "preempt (LCFS-S, the default), block, replace (LCFS-W) or fcfs (FIFO): one, or one "
+            "a node."
+        ),
     ),
     click.option("--loss", type=NUMBERS, help="The chance of erasure: one, or one a node."),
 )

@@ -30,7 +30,10 @@ from aoi_jax.cli import options, output, plot, runtime
     "policy",
     type=options.NAMES,
     multiple=True,
-    help="Of round-robin, randomized, max-age, max-weight, whittle (by default these), optimal, and aloha:P[:THRESHOLD].",
+    help=(
+        "Of round-robin, randomized, max-age, max-weight, whittle (by default these), optimal, "
+        "and aloha:P[:THRESHOLD]."
+    ),
 )
 @options.seed
 @options.paths

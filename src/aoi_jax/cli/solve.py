@@ -66,7 +66,8 @@ def command(
         )
     elif rates or moments is not None or solver:
         raise ValueError(
-            "--rate, --moments, --method and --max-iterations are about a model file. Name one, or leave them out."
+            "--rate, --moments, --method and --max-iterations are about a model file. Name one, "
+            "or leave them out."
         )
     else:
         system = options.take_system(flags, content)

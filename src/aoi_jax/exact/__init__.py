@@ -1,8 +1,8 @@
 """Exact metrics of any line or network that theory has an answer for.
 
 Each function picks its method. It returns one entry a node, or the shape (places, sources) with NaN
-where a source cannot reach, in the time unit of the rates. It computes in float64 whatever JAX's x64
-setting, and works under ``jit``, ``vmap`` and ``grad``.
+where a source cannot reach, in the time unit of the rates. It computes in float64 whatever JAX's
+x64 setting, and works under ``jit``, ``vmap`` and ``grad``.
 """
 
 from aoi_jax.exact.common import Method

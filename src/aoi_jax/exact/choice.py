@@ -78,8 +78,8 @@ def routes(system: System, metric: str, entries: Host, *, quick: bool = False) -
             polled.setdefault(part.column, []).append(entry)
         elif metric == "version_age":
             raise Unknown(
-                f"there is no exact version age at {system._where(entry)}: it needs Poisson sources "
-                "and exponential poll links. For this system, use simulate(line)."
+                f"there is no exact version age at {system._where(entry)}: it needs Poisson "
+                "sources and exponential poll links. For this system, use simulate(line)."
             )
         else:
             _require_model(system, net, part, entry, metric, counted, quick)
@@ -176,7 +176,8 @@ def _formula(formula: Formula, links: Chain, metric: str, system: System, points
     if not np.isfinite(found).all():
         raise ValueError(
             f"the {metric.replace('_', ' ')} does not exist, or is beyond float64: a clock has too "
-            "heavy a tail, or next to nothing leaves the server. Use a lighter tail, or a faster server."
+            "heavy a tail, or next to nothing leaves the server. Use a lighter tail, or a faster "
+            "server."
         )
     return found
 

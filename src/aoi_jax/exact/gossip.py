@@ -1,7 +1,7 @@
 """Gossip: the recursion over sets of places, for exponential poll links.
 
-The least age in a set falls to the least in a larger one when a link from outside ticks, and to zero
-when a source in it makes an update. Only the sets that grow from a single place are visited.
+The least age in a set falls to the least in a larger one when a link from outside ticks, and to
+zero when a source in it makes an update. Only the sets that grow from a single place are visited.
 """
 
 import functools

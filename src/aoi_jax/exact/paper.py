@@ -30,8 +30,8 @@ def values(metric: str, rates: Array, positions: Host, points: Array) -> Array:
             > MAX_TERMS
         ):
             raise ValueError(
-                f"{len(points):,} points at {len(positions):,} of {len(rates) - 1:,} nodes are past "
-                "the limit. Ask for fewer points, or for one node, as in node=-1."
+                f"{len(points):,} points at {len(positions):,} of {len(rates) - 1:,} nodes are "
+                "past the limit. Ask for fewer points, or for one node, as in node=-1."
             )
         return differentiable(functools.partial(_law, metric, positions), rates, points)
     checks.count(f"the number of nodes in exact.{metric}", len(rates) - 1, 1, MAX_WALK)

@@ -142,7 +142,7 @@ def _refuse_stamps(samples: np.ndarray) -> None:
         ("nanoseconds", 1e9),
     ):
         if (
-            6e8 < samples.min() / scale
+            samples.min() / scale > 6e8
             and samples.max() / scale < 4.2e9
             and np.ptp(samples) < 0.1 * samples.min()
         ):

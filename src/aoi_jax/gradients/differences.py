@@ -121,7 +121,7 @@ def estimate(
             return (found.tries == 0) | (found.unsettled.any() & (found.tries < _MOST_TRIES))
 
         # A traced loop needs the shape of its result from the start.
-        shapes = {n: xp.zeros(a[0, target.entries].shape + (1,)) for n, a in blank.items()}
+        shapes = {n: xp.zeros((*a[0, target.entries].shape, 1)) for n, a in blank.items()}
         zero = 0 * target.combine(shapes)[:, 0]
         start = _Try(Slopes(zero, zero), zero > 0, zero > 0, first_step, 0)
         found = while_loop(

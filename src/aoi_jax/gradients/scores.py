@@ -1,9 +1,10 @@
 """Score gradients: every derivative from one forward run.
 
-The score of a clock is the derivative of a path's log-likelihood by the log of its rate, so a total's
-covariance with it is the total's derivative. The variance of that grows with a path's length, and so
-the work goes into many short paths. Each total is regressed on all scores together, and a slope
-times its score's information, which is known from the count of its draws, is the covariance.
+The score of a clock is the derivative of a path's log-likelihood by the log of its rate, so a
+total's covariance with it is the total's derivative. The variance of that grows with a path's
+length, and so the work goes into many short paths. Each total is regressed on all scores together,
+and a slope times its score's information, which is known from the count of its draws, is the
+covariance.
 """
 
 import dataclasses

@@ -1,8 +1,8 @@
 """A batch of gated ticks, forward and backward, in a form for a CPU and one for an accelerator.
 
-A tick at position i copies the stamp at i - 1, and one at the source, position 0, makes a new stamp.
-Forward, a batch gives the age that each tick removes. Backward, it gives how long the result of each
-stays in view of the objectives. Both forms give the same integers.
+A tick at position i copies the stamp at i - 1, and one at the source, position 0, makes a new
+stamp. Forward, a batch gives the age that each tick removes. Backward, it gives how long the result
+of each stays in view of the objectives. Both forms give the same integers.
 """
 
 import jax.numpy as jnp

@@ -261,6 +261,7 @@ class Counters:
         for index in values.is_null().arg_true()[:1]:
             raise ValueError(
                 f"row {rows[index]}, column {self.heading}: {cells[index] or ''!r} is no "
-                f"{'sequence number' if self.numeric else 'identifier'}. Fill it in, or delete the row."
+                f"{'sequence number' if self.numeric else 'identifier'}. Fill it in, or delete "
+                "the row."
             )
         return np.asarray(values.to_numpy())

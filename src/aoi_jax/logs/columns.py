@@ -12,15 +12,29 @@ from aoi_jax.logs.log import seconds
 from aoi_jax.model import checks
 
 TIMES = ("generated", "received", "delay")
-_FILLER = "(?:time|stamp|timestamp|ts|t|at|on|epoch|unix|utc|date|frame|msg|message|packet|pkt|update|e2e|endtoend|oneway|total)*"
+_FILLER = (
+    "(?:time|stamp|timestamp|ts|t|at|on|epoch|unix|utc|date|frame|msg|message|packet|pkt|update|"
+    "e2e|endtoend|oneway|total)*"
+)
 _NAMES = {
-    "generated": f"{_FILLER}(?:sent|send|sending|sender|tx|transmit(?:ted)?|pub|publish(?:ed|er)?|creat(?:ed?|ion)|gen|generat(?:ed|ion)|produced|sampled?|(?:field)?headerstamp){_FILLER}",
-    "received": f"{_FILLER}(?:recv|rcv|rcvd|receive[dr]?|receiving|reception|rx|sub|subscriber?|arriv(?:al|ed)|deliver(?:ed|y)){_FILLER}",
+    "generated": (
+        f"{_FILLER}(?:sent|send|sending|sender|tx|transmit(?:ted)?|pub|publish(?:ed|er)?|"
+        f"creat(?:ed?|ion)|gen|generat(?:ed|ion)|produced|sampled?|(?:field)?headerstamp){_FILLER}"
+    ),
+    "received": (
+        f"{_FILLER}(?:recv|rcv|rcvd|receive[dr]?|receiving|reception|rx|sub|subscriber?|"
+        f"arriv(?:al|ed)|deliver(?:ed|y)){_FILLER}"
+    ),
     "delay": f"{_FILLER}(?:delay|latency|transit){_FILLER}",
     "time": f"(?=.){_FILLER}",
-    "source": "(?:source|src|device|sensor|topic|sender|publisher|node|client|flow|stream)(?:id|name)?",
+    "source": (
+        "(?:source|src|device|sensor|topic|sender|publisher|node|client|flow|stream)(?:id|name)?"
+    ),
     "sequence": "(?:fieldheader|msg|message|packet|icmp)?(?:seq|sequence)(?:no|nr|num|number|id)?",
-    "id": "(?:ip|msg|message|packet|pkt|update)?(?:id|identification|identifier)|(?:seq|sequence)(?:no|nr|num|number|id)?",
+    "id": (
+        "(?:ip|msg|message|packet|pkt|update)?(?:id|identification|identifier)|(?:seq|"
+        "sequence)(?:no|nr|num|number|id)?"
+    ),
 }
 _EPOCHS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _YEAR_2010 = 1_262_304_000
@@ -58,8 +72,8 @@ def choose(
         ]
         if len(found) > 1:
             raise ValueError(
-                f"the columns {_listed([header[i] for i in found])} could each be the {role} column. "
-                f"Name one, as in {role}='{header[found[0]]}'."
+                f"the columns {_listed([header[i] for i in found])} could each be the {role} "
+                f"column. Name one, as in {role}='{header[found[0]]}'."
             )
         if found:
             return found[0]
@@ -88,7 +102,8 @@ def time_columns(header: list[str], given: Mapping[str, Any], taken: list[Any]) 
         )
         raise ValueError(
             "a log needs two of the generation time, the reception time and the delay, and its "
-            f"headings leave that in doubt. Its columns are {_listed(header)}. Name them with {missing}."
+            f"headings leave that in doubt. Its columns are {_listed(header)}. Name them with "
+            f"{missing}."
         )
     return found
 
@@ -112,7 +127,8 @@ def units(columns: Mapping[str, Times], unit: Any, notes: list[str]) -> dict[str
     }
     if usual and all(own.values()) and usual not in map(seconds, own.values()):
         raise ValueError(
-            f"unit is {unit!r}, but the log states {' and '.join(map(str, own.values()))}. Leave unit out."
+            f"unit is {unit!r}, but the log states {' and '.join(map(str, own.values()))}. Leave "
+            "unit out."
         )
     found = {}
     for role, column in columns.items():
@@ -127,8 +143,8 @@ def units(columns: Mapping[str, Times], unit: Any, notes: list[str]) -> dict[str
             usual and epoch and seconds(epoch) != usual and "delay" in columns and not own["delay"]
         ):
             raise ValueError(
-                f"unit is {unit!r}, but {column.heading!r} looks like epoch {epoch}. Give each column "
-                f"its own, as in unit={{'{role}': '{epoch}', 'delay': '{unit}'}}."
+                f"unit is {unit!r}, but {column.heading!r} looks like epoch {epoch}. Give each "
+                f"column its own, as in unit={{'{role}': '{epoch}', 'delay': '{unit}'}}."
             )
         elif usual and not mixed:
             found[role] = usual
@@ -140,8 +156,8 @@ def units(columns: Mapping[str, Times], unit: Any, notes: list[str]) -> dict[str
         return None
     for role in columns.keys() - found.keys():
         raise ValueError(
-            f"the column {columns[role].heading!r} has no unit, and the other one has. Give it, as in "
-            f"unit={{'{role}': 'ms'}}."
+            f"the column {columns[role].heading!r} has no unit, and the other one has. Give it, "
+            f"as in unit={{'{role}': 'ms'}}."
         )
     return found
 

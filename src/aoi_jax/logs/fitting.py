@@ -66,8 +66,8 @@ def fit(log: Log, key: Any = 0, *, model: str = "auto") -> Fit:
     """Fit a network to a log, ready for ``simulate``, ``sensitivity`` and ``allocate``.
 
     Gaps and delays become independent draws from those that were seen, or exponential or constant
-    clocks where those fit as well. If the model's age differs from the log's, as it does when delays
-    are correlated, there is a warning.
+    clocks where those fit as well. If the model's age differs from the log's, as it does when
+    delays are correlated, there is a warning.
 
     Args:
         log: The log, of up to 100 sources.
@@ -101,9 +101,9 @@ def fit(log: Log, key: Any = 0, *, model: str = "auto") -> Fit:
     for index in np.flatnonzero((gap > 3 * noise) & (gap > 0.01 * seen.age.mean)):
         cautions.append(
             f"the model's age for {log.sources[index]!r} is {age[index]}, and the log's is "
-            f"{seen.age[index]}. The model takes gaps, delays and losses as independent, and in this "
-            "log they are correlated, or something else holds the updates up. Do not rely on its "
-            "predictions, or try the other model."
+            f"{seen.age[index]}. The model takes gaps, delays and losses as independent, and in "
+            "this log they are correlated, or something else holds the updates up. Do not rely "
+            "on its predictions, or try the other model."
         )
     checks.warn(cautions, depth=1)
     return Fit(Network(sources, links), models, reasons, age, seen)
@@ -154,7 +154,7 @@ def _one_source(
 
 
 def _choose(waits: Host, delays: Host) -> tuple[str, str]:
-    """In a queue, a delay is the wait for the update before, plus a time that is independent of it."""
+    """In a queue, a delay is the wait for the update before, plus an independent time."""
     if np.count_nonzero(waits) < 10:
         return (
             "delay",
@@ -178,7 +178,8 @@ def _clock(times: Host) -> tuple[Distribution, float]:
         return Deterministic(), 1 / mean
     shares = (np.arange(len(times)) + 0.5) / len(times)
     distance = np.abs(shares + np.expm1(-times / mean)).max() * len(times) ** 0.5
-    # The 1% point of the Lilliefors test; the second moment guards the tail, which weighs on the age.
+    # The 1% point of the Lilliefors test; the second moment guards the tail, which weighs on the
+    # age.
     tail = abs(np.mean((times / mean) ** 2) - 2) * len(times) ** 0.5
     if len(times) >= 1000 and distance < 1.3 and tail < 6:
         return Exponential(), 1 / mean

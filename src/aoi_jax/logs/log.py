@@ -117,9 +117,10 @@ class Log:
         worst = float((generated[early] - received[early]).max(initial=0))
         if worst > 4 * np.spacing(max(np.abs(generated[early]).max(initial=0), abs(shift))):
             raise ValueError(
-                f"{len(early):,} of {len(generated):,} delays are negative, down to {-worst:.6g}{' s' * timed}, "
-                "so the sender's and the receiver's clocks differ, or the two columns are swapped. "
-                f"Pass offset to add to each reception time: at least {worst + shift:.6g}."
+                f"{len(early):,} of {len(generated):,} delays are negative, down to "
+                f"{-worst:.6g}{' s' * timed}, so the sender's and the receiver's clocks differ, "
+                "or the two columns are swapped. Pass offset to add to each reception time: at "
+                f"least {worst + shift:.6g}."
             )
         received[early] = generated[early]
         vars(self).update(
@@ -144,7 +145,10 @@ class Log:
         return len(self.generated)
 
     def __repr__(self) -> str:
-        return f"<Log: {len(self):,} rows, {len(self.sources):,} source{'s' * (len(self.sources) > 1)}>"
+        return (
+            f"<Log: {len(self):,} rows, {len(self.sources):,} "
+            f"source{'s' * (len(self.sources) > 1)}>"
+        )
 
 
 def checked_log(log: Any) -> Log:

@@ -20,7 +20,7 @@ _OPTIONAL = ("age_variance", "violation", "quantile")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Measurement(Tabular):
-    """The result of ``measure``. The metrics are those of a ``Simulation``, with one entry a source.
+    """The result of ``measure``: the metrics of a ``Simulation``, with one entry a source.
 
     Attributes:
         age: The age, averaged over the source's window.
@@ -154,16 +154,20 @@ def _cautions(names: tuple[Name, ...], summaries: list[Summary | None]) -> list[
             text = "has fewer than two fresh deliveries, so its figures are NaN. Record for longer."
         elif summary.drifts:
             text = (
-                "drifts: its age or delay moves steadily, so it shows no steady state, and the error "
-                "bars may not hold. Measure a steady part, and check that the two clocks keep pace."
+                "drifts: its age or delay moves steadily, so it shows no steady state, and the "
+                "error bars may not hold. Measure a steady part, and check that the two clocks "
+                "keep pace."
             )
         elif summary.is_short:
             text = (
-                "is too short for its error bars, or drifts: it holds few independent spells of the "
-                "age. The means are exact for the time that it covers. Record for longer."
+                "is too short for its error bars, or drifts: it holds few independent spells of "
+                "the age. The means are exact for the time that it covers. Record for longer."
             )
         elif summary.unsure:
-            text = f"is too short for the error bar of the quantile {summary.unsure[0]:.10g}. Record for longer."
+            text = (
+                f"is too short for the error bar of the quantile {summary.unsure[0]:.10g}. Record "
+                "for longer."
+            )
         else:
             continue
         kinds.setdefault(text, []).append(name)

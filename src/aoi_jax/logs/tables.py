@@ -16,6 +16,8 @@ from aoi_jax.model import checks
 MAX_BYTES = 2**31
 _PART, _HEAD = 2**24, 2**18  # bytes
 _DATE = re.compile(r"\d{4}-\d\d-\d\d[Tt ]")
+# A line break within a quoted cell ends no line.
+_LINE = re.compile(r'((?:(?<![^,;\t|\n])"(?:[^"]|"")*+"(?=[,;\t|\r\n])|[^\n])*+)\n')
 Part = tuple[int, list[pl.Series]]  # the number of its first row, and some of its columns
 
 
@@ -92,9 +94,8 @@ def _from_bytes(data: bytes, encoding: str | None) -> LogTable:
         data = reading.decode(data, encoding).encode()
     if len(data) * data.count(b"\n", 0, _HEAD) > MAX_ROWS * _HEAD / 2:
         checks.count("the number of rows", data.count(b"\n") - 1, -1, MAX_ROWS)
-    lines = (
-        data[:_HEAD].decode(errors="ignore").split("\n")[: -1 if len(data) > _HEAD else None][:300]
-    )
+    head = data[:_HEAD].decode(errors="ignore")
+    lines = _LINE.findall(head + "\n" * (len(data) <= _HEAD))[:300]
     delimiter, above, header, sample = _layout([line.rstrip("\r") for line in lines])
     start, extra = sum(len(line.encode()) + 1 for line in lines[: above + 1]), len(header)
     ragged = header[0] == "%time"  # a ROS message may end with an array of any length
@@ -117,7 +118,7 @@ def _from_bytes(data: bytes, encoding: str | None) -> LogTable:
             if padded:
                 mark = re.escape(delimiter.encode())
                 text = re.sub(
-                    rb'(?m)(^|%s) +(?=")|(?<=") +(?=%s|\r?$)' % (mark, mark), rb"\1", text
+                    rb'(?m)(^|%s) +(?=")|(?<=") +(?=%s|\r?$)' % (mark, mark), rb"\1", bytes(text)
                 )
             frame = _read(
                 text, delimiter, dict(zip(picked, types, strict=True)) | {extra: pl.String}, row

@@ -135,7 +135,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def guarded(values: Array, valid: Array) -> Array:
-    """The values, or NaN where a trace has brought bad numbers. A product spoils derivatives too."""
+    """The values, or NaN where a trace brought bad numbers. A product spoils derivatives too."""
     return values * where_valid(valid)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, is_traced, namespace
+from aoi_jax._jax.tracing import Array, is_traced, joined, namespace
 from aoi_jax.model import checks, disciplines
 from aoi_jax.model.distributions import Distribution, Exponential, check_distribution
 from aoi_jax.model.network import Link, Network, Source
@@ -125,8 +125,7 @@ class Line(System):
     @property
     def rates(self) -> Array:
         """The arrival rate, then the service rates: the paper's mu_0 ... mu_n."""
-        xp = namespace(self)
-        return xp.concatenate([xp.reshape(self.arrival_rate, 1), self.service_rates])
+        return joined(namespace(self).reshape(self.arrival_rate, 1), self.service_rates)
 
     def with_rates(self, rates: Array) -> "Line":
         """The same line with other ``rates``, which are not checked here."""

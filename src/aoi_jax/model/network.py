@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, Host, is_traced, namespace
+from aoi_jax._jax.tracing import Array, Host, is_traced, joined
 from aoi_jax.model import checks
 from aoi_jax.model.disciplines import POLL
 from aoi_jax.model.distributions import Distribution
@@ -228,7 +228,7 @@ class Network(System):
     @property
     def rates(self) -> Array:
         """The arrival rates, then the service rates, in one array."""
-        return namespace(self).concatenate([self.arrival_rates, self.service_rates])
+        return joined(self.arrival_rates, self.service_rates)
 
     def with_rates(self, rates: Array) -> "Network":
         """The same network with other ``rates``, which are not checked here."""

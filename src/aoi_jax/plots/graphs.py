@@ -120,7 +120,7 @@ def network(
 
 
 def _layout(net: Network) -> Host:
-    """In columns by the distance from the sources; or, where links run both ways, by graph distance."""
+    """In columns by the distance from the sources; or by graph distance, if links run both ways."""
     wiring = net._wiring
     graph = csr_matrix(
         (np.ones(len(wiring.tail)), (wiring.tail, wiring.head)), shape=(wiring.places,) * 2

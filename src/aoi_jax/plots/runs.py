@@ -106,7 +106,8 @@ def sensitivity(slopes: Sensitivity, ax: Axes | None = None) -> Axes:
         ax: The axes to draw on; by default new ones.
 
     >>> import aoi_jax as aoi
-    >>> sensitivity(aoi.sensitivity(aoi.Line(1.0, [1.0, 0.5]), paths=2048, updates=2000)).get_xlabel()
+    >>> slopes = aoi.sensitivity(aoi.Line(1.0, [1.0, 0.5]), paths=2048, updates=2000)
+    >>> sensitivity(slopes).get_xlabel()
     'hop'
     """
     ax, system = style.axes(ax), slopes.system

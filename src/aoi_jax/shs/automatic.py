@@ -42,7 +42,7 @@ def build(net: Network, entry: int) -> Model:
 
 
 def obstacle(net: Network, part: Scope, most: int = MAX_STATES) -> str | None:
-    """Why a part has no model of at most ``most`` states, as far as that shows without building it."""
+    """Why a part has no model of at most ``most`` states, as far as that shows beforehand."""
     wiring, count = net._wiring, 1.0
     if wiring.always_fresh[part.place, part.column]:
         return "that place is always fresh, and its age is 0"
@@ -87,7 +87,8 @@ def explore(static: Any, entry: int, most: int) -> Built:
     part = scope(net, entry)
     if reason := obstacle(net, part, most):
         raise ValueError(
-            f"shs.occupancy has no model for {net._where(entry)}: {reason}. For it, use simulate(line)."
+            f"shs.occupancy has no model for {net._where(entry)}: {reason}. For it, use "
+            "simulate(line)."
         )
     rules = Rules(net, part)
     states, index = [rules.empty], {rules.empty: 0}
@@ -106,8 +107,8 @@ def explore(static: Any, entry: int, most: int) -> Built:
                 links[key] = links.get(key, 0) + factor
         if len(states) > most:
             raise ValueError(
-                f"the SHS of {net._where(entry)} is past the size limit of {most:,} states, because "
-                "its updates can be in so many orders. For it, use simulate(line)."
+                f"the SHS of {net._where(entry)} is past the size limit of {most:,} states, "
+                "because its updates can be in so many orders. For it, use simulate(line)."
             )
 
     source, target, clock = np.array([key[:3] for key in links], np.int32).T

@@ -153,7 +153,7 @@ def _balanced(
 
 
 def _slack(equations: Equations, rates: Array, pi: Array) -> Array:
-    """Dividing each unknown by its state's probability makes the rows sum to this flow of resets."""
+    """Dividing each unknown by its state's probability makes the rows sum to these resets."""
 
     def flow(terms: Terms) -> Array:
         return add_at(len(equations.cell), terms.row, rates[terms.link] * pi[terms.column])

@@ -2,7 +2,8 @@
 
 A matrix M = diag(d) - W is given by W >= 0 and its row sums, the slack. Each pivot is rebuilt as
 a sum of what is left in its row (Grassmann, Taksar and Heyman, 1985). So every entry of the inverse
-keeps its relative accuracy, however stiff the rates. A banded matrix is eliminated a block at a time.
+keeps its relative accuracy, however stiff the rates. A banded matrix is eliminated a block at a
+time.
 """
 
 from typing import Any

@@ -133,9 +133,9 @@ def _closed_class(table: Table, present: Host) -> Host | str:
         return np.flatnonzero(label == closed[0])
     one, other = (table.state_name(int(np.argmax(label == index))) for index in closed[:2])
     return (
-        f"the chain is not ergodic: state {one} cannot be reached from state {other}, nor the other "
-        f"way, so it has {len(closed)} closed classes and the age depends on the start. Add the "
-        "missing transition, or keep one class."
+        f"the chain is not ergodic: state {one} cannot be reached from state {other}, nor the "
+        f"other way, so it has {len(closed)} closed classes and the age depends on the start. Add "
+        "the missing transition, or keep one class."
     )
 
 

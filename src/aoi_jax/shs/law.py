@@ -19,7 +19,8 @@ from aoi_jax.shs.table import ZERO
 
 TOO_STIFF = (
     "the law of the age is out of reach: the model is large, and its tail spans more than 260,000 "
-    "of its fastest transitions. Ask for smaller ages, slow the fastest rate, or use simulate(line)."
+    "of its fastest transitions. Ask for smaller ages, slow the fastest rate, or use "
+    "simulate(line)."
 )
 
 

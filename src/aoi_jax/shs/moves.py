@@ -94,7 +94,7 @@ class Rules:
         ]
 
     def ages(self, state: State) -> tuple[int, ...]:
-        """The variable that each one of a state takes its age from, or ``ZERO`` for an empty place."""
+        """The variable that each one of a state takes its age from; ``ZERO`` for an empty place."""
         own = self.part.column
         found = [item.age for item in state.places if item.column == own]
         for link, (served, waiting) in zip(self.queues, state.links, strict=True):

@@ -109,7 +109,7 @@ def _band(links: sparse.csr_array, terms: Terms) -> tuple[Host, int, int]:
     """Each unknown's place in a block tridiagonal matrix, whose padding comes first."""
     size = links.shape[0]
     place, block = np.arange(size), size
-    if 4 * _NARROWEST_BLOCK < size and len(terms.row) <= _MOST_BANDED:
+    if size > 4 * _NARROWEST_BLOCK and len(terms.row) <= _MOST_BANDED:
         narrow = np.argsort(csgraph.reverse_cuthill_mckee(sparse.csr_matrix(links)))
         reach = int(np.abs(narrow[terms.row] - narrow[terms.column]).max(initial=_NARROWEST_BLOCK))
         if 3 * reach < size:

@@ -90,7 +90,8 @@ def solve(
         max_iterations: The cap on the sweeps of each iteration.
 
     Raises:
-        ValueError: If the chain has several closed classes, an age is unbounded, or the solve fails.
+        ValueError: If the chain has several closed classes, an age is unbounded, or the solve
+            fails.
 
     >>> solve(Model([[1, 1]], [(0, 0, 1.0, {1: None}), (0, 0, 0.5, {0: 1})])).age.item()
     3.0

@@ -43,21 +43,24 @@ def _derivative(
     frozen, weights = stop_gradient((chain, pi))
     flow = weights * frozen.diagonal
 
-    # The balance equations are singular; adding `flow * sum(x)` fixes the sum of x as well.
+    # The balance equations are singular; adding `anchor * sum(x)` fixes the sum of x as well. A
+    # small anchor would add a huge constant to the transposed solution, and drown its differences.
+    anchor = weights * frozen.diagonal.max()
+
     def solve(_: object, right: Array) -> Array:
-        total = right.sum() / flow.sum()
-        x = _particular(method, shape, False, frozen, place, flow, right - total * flow, limit)
+        total = right.sum() / anchor.sum()
+        x = _particular(method, shape, False, frozen, place, flow, right - total * anchor, limit)
         x += (total - x.sum()) * weights
-        return frozen.verified(x, right - flow * x.sum(), right)
+        return frozen.verified(x, right - anchor * x.sum(), right)
 
     def solve_transposed(_: object, right: Array) -> Array:
         total = weights @ right
         x = _particular(method, shape, True, frozen, place, flow, right - total, limit)
-        x += (total - flow @ x) / flow.sum()
-        return frozen.transposed.verified(x, right - flow @ x, right)
+        x += (total - anchor @ x) / anchor.sum()
+        return frozen.transposed.verified(x, right - anchor @ x, right)
 
     slope = jax.lax.custom_linear_solve(
-        lambda x: chain.apply(x) + flow * x.sum(), -change.apply(pi), solve, solve_transposed
+        lambda x: chain.apply(x) + anchor * x.sum(), -change.apply(pi), solve, solve_transposed
     )
     return solved, still._replace(x=slope)
 
@@ -115,7 +118,8 @@ def _particular(method: str, shape: Shape, transposed: bool, *arguments: Any) ->
         )
 
     def eliminate(chain: System, place: Array, flow: Array, right: Array, _: Array) -> Array:
-        ground, rates = flow.argmax(), chain.transposed  # the most visited state is soonest hit
+        # Rounding grows with the time to reach the ground, so that is the likeliest state.
+        ground, rates = (flow / chain.diagonal).argmax(), chain.transposed
         into = jnp.where(rates.column == ground, rates.weight, 0)
         inner = rates._replace(weight=jnp.where(rates.row == ground, 0, rates.weight - into))
         slack = jnp.zeros_like(flow).at[rates.row].add(into).at[ground].set(1)

@@ -1,4 +1,4 @@
-"""Runs a planned batch and summarises it: controls, error bars, quantiles and a target precision."""
+"""Runs a planned batch and summarises it: controls, error bars, quantiles and ``rtol``."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """Rows of one engine, planned and ready to run. A row's result does not depend on the others."""
+    """Rows of one engine, planned and ready to run. No row's result depends on the others."""
 
     engine: Engine
     settings: Settings

@@ -3,7 +3,8 @@
 Two nearly periodic clocks keep their phase for long, and every path starts with the same one. So
 the spread between paths shows none of the bias. The phase is a random walk with drift on a circle:
 in each cycle its harmonic q turns by the distance of q times the periods' ratio from a whole
-number, and fades with the jitter. A harmonic that does neither is frozen, and belongs to the system.
+number, and fades with the jitter. A harmonic that does neither is frozen, and belongs to the
+system.
 """
 
 import itertools

@@ -120,7 +120,8 @@ def warmup_cautions(plan: Plan, pace: float, row: int = 0) -> list[str]:
         return []
     return [
         f"warmup is {plan.warmup[row] / pace:.4g}, too short for this system to forget its start, "
-        f"so the figures may be biased. Use {plan.advised[row] / pace:.4g} or more, or leave it out."
+        f"so the figures may be biased. Use {plan.advised[row] / pace:.4g} or more, or leave it "
+        "out."
     ]
 
 

@@ -142,10 +142,9 @@ class Runner:
                 progress(min(1, (done + sum(running.copy().values())) / blocks))
 
         done = 0
-        for block in _in_order(run, range(blocks), threads, report, stop):
+        for done, block in enumerate(_in_order(run, range(blocks), threads, report, stop), 1):
+            del running[done - 1]
             yield block
-            del running[done]
-            done += 1
 
 
 def _in_order(

@@ -102,7 +102,8 @@ def simulate(
     inputs = Inputs(by_rates_only(numbers), checks.seed_words(key))
     require_concrete(inputs, rtol, device)
 
-    # Plan. A concrete system is planned at once, so that its faults raise even if the key is traced.
+    # Plan. A concrete system is planned at once, so that its faults raise even if the key is
+    # traced.
     def planned(problem: Problem) -> Plan | None:
         return None if is_traced(numbers) else sealed(problem.plan, numbers, refusal=SECOND_ORDER)
 

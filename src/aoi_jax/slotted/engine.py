@@ -46,7 +46,7 @@ class _Luck(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SlotKernel:
-    """Simulates a block of paths of one channel. A job's ``loss`` is the share of staggered starts."""
+    """Simulates a block of one channel's paths. A job's ``loss`` is the share of staggered starts."""
 
     policy: Program
     sources: int
@@ -134,7 +134,8 @@ class SlotKernel:
                 term if new is None else term + new
                 for term, new in zip(terms[:-1], added, strict=True)
             ] + [
-                # Between whole numbers the tail is a straight line, which the search for a quantile needs.
+                # Between whole numbers the tail is a straight line, which the search for a quantile
+                # needs.
                 terms[-1] + jnp.clip(ages[:, None] - thresholds, 0, 1) * counts[None]
             ]
             following = row(luck, jnp.minimum(index + 1, _CHUNK - 1))

@@ -95,7 +95,8 @@ def optimal(channel: Channel, *, rtol: float = 1e-5) -> Optimum:
         if logarithm > math.log10(MAX_STATES) or values is None:
             raise ValueError(
                 f"optimal needs about 1e{logarithm:.0f} states for this channel, past the limit of "
-                f"{MAX_STATES:,}. Use fewer sources or a larger rtol; the policy 'whittle' comes close."
+                f"{MAX_STATES:,}. Use fewer sources or a larger rtol; the policy 'whittle' comes "
+                "close."
             )
         values = np.pad(
             values,

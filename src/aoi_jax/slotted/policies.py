@@ -66,7 +66,10 @@ class Aloha:
     def __repr__(self) -> str:
         if is_traced(self):
             return "Aloha(...)"
-        return f"Aloha({np.asarray(self.p).tolist()}, threshold={np.asarray(self.threshold).tolist():g})"
+        return (
+            f"Aloha({np.asarray(self.p).tolist()}, "
+            f"threshold={np.asarray(self.threshold).tolist():g})"
+        )
 
     def _each(self, channel: Channel) -> Array:
         return checks.per_node("p", namespace(self).reshape(self.p, -1), channel.sources, "source")

@@ -315,23 +315,25 @@ def _announce(channel: Channel, settings: Settings, plan: Plan, outcome: Outcome
         {
             Status.BAD_POLICY: out_of_range(channel.sources),
             Status.SILENT: (
-                f"the policy starves source {int(plan.culprit[0])}: its age kept growing through a long "
-                "pilot run, so it has no steady age. Let every source send now and then, and not always "
-                "together."
+                f"the policy starves source {int(plan.culprit[0])}: its age kept growing through "
+                "a long pilot run, so it has no steady age. Let every source send now and then, "
+                "and not always together."
             ),
             Status.TOO_LONG: (
-                f"the run is too long: the limits are {MAX_UPDATES:.0e} slots a path and {MAX_WORK:.0e} "
-                "on all paths, with the warm-up. Lower paths, slots or warmup."
+                f"the run is too long: the limits are {MAX_UPDATES:.0e} slots a path and "
+                f"{MAX_WORK:.0e} on all paths, with the warm-up. Lower paths, slots or warmup."
             ),
-            Status.NO_DELIVERIES: "some source delivered nothing during the window. Raise slots or paths.",
+            Status.NO_DELIVERIES: (
+                "some source delivered nothing during the window. Raise slots or paths."
+            ),
         },
     )
     if status in errors:
         raise ValueError(errors[Status(status)])
     regimes = (
-        "the ages still depend on how the paths start, after a long pilot run: the system stays for "
-        "long in either of two regimes, and the figures are an arbitrary mix of them. Change the "
-        "policy's numbers; for Aloha, lower p."
+        "the ages still depend on how the paths start, after a long pilot run: the system stays "
+        "for long in either of two regimes, and the figures are an arbitrary mix of them. Change "
+        "the policy's numbers; for Aloha, lower p."
     )
     where = "came from source {}".format
     sizes = report.size_cautions(settings, plan, outcome, where, "slots")
@@ -341,7 +343,7 @@ def _announce(channel: Channel, settings: Settings, plan: Plan, outcome: Outcome
 
 
 def _whole(found: Estimate) -> Estimate:
-    """The quantile of whole ages, from that of their interpolated tail. Near a step it is in doubt."""
+    """The quantile of whole ages, from their interpolated tail's. Near a step it is in doubt."""
     xp, reach = namespace(found), 2.5 * found._stderr + 1e-6 * found.mean
     low, middle, high = (
         xp.ceil(found.mean + shift) for shift in (-reach, -1e-6 * found.mean, reach)

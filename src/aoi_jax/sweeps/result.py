@@ -17,7 +17,8 @@ class Sweep(Tabular):
     """The result of ``sweep``. Its estimates have one entry a record.
 
     Attributes:
-        records: A dict for each line or node, or for each source at a place, with the columns of the CSV.
+        records: A dict for each line or node, or for each source at a place, with the columns of
+            the CSV.
         resumed: How many lines came from the output of an earlier run.
 
     >>> from aoi_jax import Line, sweep

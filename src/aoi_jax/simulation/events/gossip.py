@@ -1,7 +1,7 @@
 """The kernel for large networks of exponential poll links, whose step costs the same at any size.
 
-Memoryless clocks that always run need no search for the earliest: the next tick comes at their total
-rate, and belongs to each by its share. A tick touches only the two ends of its link.
+Memoryless clocks that always run need no search for the earliest: the next tick comes at their
+total rate, and belongs to each by its share. A tick touches only the two ends of its link.
 """
 
 import dataclasses

@@ -83,7 +83,7 @@ class EventKernel(ChunkedKernel):
         return idle
 
     def by_clock(self, job: Any, shared: Slots, before: Moment, after: Moment) -> Array:
-        """A memoryless clock scores only the time that it ran, so what is left of it is taken out."""
+        """A memoryless clock scores only the time that it ran, so the rest is taken out."""
         clock = jnp.asarray(shared.clock[:-1])
         memoryless = clocks.is_exponential(self.features.families, shared.table, clock[:, None])
 

@@ -1,7 +1,7 @@
 """One event of every path, in the general kernel.
 
-Only the search reads every slot. The rest of a step touches the slot whose clock ended, and one slot
-or waiting place for each link that is offered the update. Those links are the step's lanes.
+Only the search reads every slot. The rest of a step touches the slot whose clock ended, and one
+slot or waiting place for each link that is offered the update. Those links are the step's lanes.
 """
 
 import functools
@@ -232,7 +232,7 @@ class Step:
     def _rooms(
         self, own: Servers, queue: Array, queues: Array, when_full: Array
     ) -> tuple[Servers, Update, Array, Array, Array]:
-        """Take the first update from one ``queue``, and find a place in each of the lanes' ``queues``.
+        """Take the first update from one ``queue``, and find a place in each lane's ``queues``.
 
         Returns the state, that update, whether there is one, the places, and which rooms are full.
         """

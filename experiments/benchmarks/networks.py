@@ -1,0 +1,71 @@
+"""The event engine beside a numba event loop, and on large networks."""
+
+import functools
+
+import numpy as np
+from scipy import stats
+
+import aoi_jax as aoi
+import measure
+from aoi_jax import Link, Network, Source
+from baselines import numba_network
+
+# The network, its paths, and the warm-up of the loop.
+CASES = {
+    "shared link": (
+        Network([Source("a", 0.5, at=0), Source("b", 1.0, at=0)], [Link(0, 1, 1.0, "replace")]),
+        2048,
+        100.0,
+    ),
+    "diamond": (
+        Network(
+            [Source("a", 1.0, at=0), Source("b", 0.5, at=1)],
+            [
+                *(Link(*ends, 2.0) for ends in ((0, 1), (1, 3))),
+                *(Link(*ends, 1.0, "block") for ends in ((0, 2), (2, 3))),
+                Link(3, 4, 3.0, "replace"),
+            ],
+        ),
+        1024,
+        100.0,
+    ),
+    "tree of 8 sensors": (
+        Network(
+            [Source(i, 0.25) for i in range(8)],
+            [Link(i, 8 + i // 2, 1.0) for i in range(8)]
+            + [Link(i, 8 + i // 2, 2.0 if i < 12 else 4.0, "replace") for i in range(8, 14)],
+        ),
+        1024,
+        200.0,
+    ),
+}
+RING = (
+    "Network([Source('s', np.inf)], [Link('s', i, 0.001, 'poll') for i in range(1000)] + "
+    "[Link(i, (i + d) % 1000, 0.5, 'poll') for i in range(1000) for d in (1, -1)])"
+)
+CROWD = "Network([Source(i, 0.01, at='hub') for i in range(100)], [Link('hub', 'monitor', 1.0)])"
+
+
+def networks(quick):
+    for name, (net, paths, warmup) in list(CASES.items())[: 1 if quick else None]:
+        updates = 200 if quick else 10_000
+        ours = functools.partial(aoi.simulate, net, paths=paths, updates=updates)
+        loop = functools.partial(numba_network.ages, net, 0, paths, updates, warmup)
+        age, theirs = ours().age[-1], loop()[:, -1]
+        measure.require_agreement("the event loop", age, theirs)
+        own, other = measure.side_by_side([ours, loop], 1 if quick else 5)
+        gain = np.mean(stats.sem(theirs) ** 2 / age.stderr**2) * other / own
+        speed = f"{paths * updates / own / 1e6:.3g} M updates/s, {other / own:.2f}x the numba loop"
+        yield name, f"{speed}; {gain:.1f}x to the same error"
+
+
+def large_networks():
+    for name, net in (("gossip ring of 1000 places", RING), ("100 sources on one link", CROWD)):
+        worst = "(lambda age: np.nanmax(age.stderr[1:] / age.mean[1:]))"
+        run = measure.fresh(f"{worst}(simulate({net}).age)", again=False)
+        figure = (
+            f"{run['first']:.0f} s, {run['megabytes']:.0f} MB, largest error {run['value']:.2%}"
+        )
+        yield f"{name}, with compiling", figure
+    call = f"simulate({CROWD}, paths={{}}, updates={{}})"
+    yield "  with 10x the paths, 10x the updates", measure.growth(call, 1024, 1000)

@@ -1,0 +1,43 @@
+site_name: aoi-jax
+site_description: The Age of Information of lines, networks, logs and slotted channels
+strict: true
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_options: {warnings: false}
+            show_root_heading: false
+            show_root_toc_entry: false
+            show_source: false
+            show_bases: false
+            show_if_no_docstring: false
+            merge_init_into_class: true
+            separate_signature: true
+            filters: ["!^_", "!^tree_", "!^(exact|shs|slotted|plots)$"]
+hooks: [tools/manual.py]
+markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - Tutorial: [tutorial.md]
+  - How-to guides:
+      [networks.md, check-a-formula.md, logs.md, slotted.md, batch.md, extending.md, upgrading.md]
+  - Explanations:
+      [model.md, error-bars.md, exact.md, gradients.md, experiments.md, performance.md, architecture.md]
+  - Reference:
+      [api/aoi_jax.md, api/exact.md, api/shs.md, api/slotted.md, api/plots.md, command.md, reference.md]
