@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs experiments coverage benchmark benchmark-gpu
+.PHONY: demo test studies lint docs experiments coverage benchmark benchmark-gpu
 
 demo: $(VENV)/.runtime
 	$(BIN)/aoi-jax simulate --arrival-rate 1 --service-rates 1,0.5,0.25 --paths 4096
 
 test: $(VENV)/.test
 	$(PYTEST)
+
+studies: $(VENV)/.test
+	$(PYTEST) tests --studies
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

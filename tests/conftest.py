@@ -1,3 +1,4 @@
+import collections
 import contextlib
 import os
 
@@ -13,6 +14,22 @@ settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Several test processes may share one GPU.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--studies", action="store_true", help="run the long studies, and only them")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Part the long studies from the rest. The first ``quick`` cases of one stay with the rest."""
+    seen, chosen, others = collections.Counter(), [], []
+    for item in items:
+        mark, name = item.get_closest_marker("study"), item.nodeid.partition("[")[0]
+        seen[name] += 1
+        long = mark is not None and seen[name] > mark.kwargs.get("quick", 0)
+        (chosen if long == config.getoption("studies") else others).append(item)
+    config.hook.pytest_deselected(items=others)
+    items[:] = chosen
 
 
 @pytest.fixture(scope="session", autouse=True)

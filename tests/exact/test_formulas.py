@@ -52,6 +52,7 @@ def test_the_law_of_a_queues_age():
         ("preempt", "neither", math.inf),
     ],
 )
+@pytest.mark.study
 def test_formulas_agree_with_simulation_on_random_parameters(discipline, general, servers):
     rng = np.random.default_rng(len(discipline + general))
     for _ in range(2):
@@ -125,6 +126,7 @@ def test_methods_work_under_jit_vmap_and_grad(net, metric):
     assert np.isnan(bad).all()
 
 
+@pytest.mark.study
 def test_gossip_on_a_large_ring_and_a_complete_graph():
     for size, complete in ((100, False), (16, True)):
         age = 1.0
@@ -137,6 +139,7 @@ def test_gossip_on_a_large_ring_and_a_complete_graph():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.study(quick=1)
 def test_the_automatic_shs_agrees_with_simulation(seed):
     rng = np.random.default_rng(seed)
     net = random_systems.network(

@@ -28,12 +28,14 @@ def test_an_inner_node_ignores_the_rates_after_it():
     assert slopes.service_rates.mean[2] == 0
 
 
+@pytest.mark.study
 def test_a_hundred_nodes_in_one_pass():
     slopes = aoi.sensitivity(aoi.Line(1.0, np.ones(100)), 3, paths=256, updates=2000)
     agrees(slopes.rates, -np.ones(101), within=0.03)
 
 
 @pytest.mark.parametrize("estimator", ["gated", "differences"])
+@pytest.mark.study
 def test_intervals_cover_the_truth(estimator):
     options = {"paths": 64, "updates": 100, "estimator": estimator}
     runs = [aoi.sensitivity(LINE, seed, **options).rates for seed in range(400)]
@@ -90,6 +92,7 @@ def test_a_mixed_line_against_the_solver():
     assert_allclose(gradient.service_rates, same.service_rates.mean, rtol=1e-5)
 
 
+@pytest.mark.study
 def test_fixed_service_with_preemption():
     line = aoi.Line(0.5, [1.0], service=aoi.Deterministic())
     truth = differences(

@@ -9,6 +9,7 @@ from reference import LINE, MIXED, agrees, differences
 EVEN = MIXED.replace(service_rates=[1, 1, 1])
 
 
+@pytest.mark.study
 def test_a_short_warmup_does_not_bias_the_derivative():
     slopes = aoi.sensitivity(EVEN, 1, paths=8192)
     assert slopes.estimator == "scores"
@@ -32,6 +33,7 @@ def test_every_metric_at_an_inner_node(metric):
 
 @pytest.mark.parametrize("service", [aoi.Gamma(3), aoi.LogNormal(0.6)], ids=repr)
 @pytest.mark.parametrize("discipline", ["preempt", "block"])
+@pytest.mark.study(quick=1)
 def test_the_scores_of_other_clocks(service, discipline):
     line = aoi.Line(0.8, [1.0], service=service, discipline=discipline)
     slopes = aoi.sensitivity(line, 3, estimator="scores", updates=3000)

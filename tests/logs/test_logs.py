@@ -207,6 +207,7 @@ def test_a_simulated_path_gives_the_age_that_replay_gives():
     )
 
 
+@pytest.mark.study
 def test_intervals_cover_the_truth_and_a_drift_warns():
     tally = coverage_study.Tally()
     coverage_study.logs(200, tally, np.random.default_rng(0))

@@ -21,6 +21,7 @@ def test_exact_gradients(unit):
 
 
 @pytest.mark.parametrize("unit", [1, 1e-6])
+@pytest.mark.study(quick=1)
 def test_simulated_gradients(unit):
     found = aoi.allocate(aoi.Line(unit, [unit] * 3), 12 * unit, COSTS, method="simulate", key=1)
     assert found.converged
@@ -30,6 +31,7 @@ def test_simulated_gradients(unit):
     agrees(found.after, 4 / unit, within=0.001)
 
 
+@pytest.mark.study
 def test_the_best_arrival_rate_of_a_queue_in_one_compilation(compilations):
     counts = []
     with compilations() as seen:
@@ -99,6 +101,7 @@ def test_a_gradient_lost_in_noise():
 
 
 @pytest.mark.parametrize(("method", "rtol"), [("exact", 1e-6), ("simulate", 0.05)])
+@pytest.mark.study(quick=1)
 def test_a_weight_for_each_source(method, rtol):
     # Each source has a link of its own, so the best rates go as the roots of the weights.
     net = aoi.Network(

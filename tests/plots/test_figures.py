@@ -52,6 +52,7 @@ def test_the_plot_command(command, tmp_path, arguments):
 
 
 @pytest.mark.parametrize("experiment", run_all.EXPERIMENTS, ids=lambda module: module.__name__)
+@pytest.mark.study
 def test_an_experiment_writes_figures_and_data(experiment, tmp_path):
     experiment.run(tmp_path, quick=True)
     tables = [pd.read_csv(figure.with_suffix(".csv")) for figure in tmp_path.glob("*.png")]
@@ -62,6 +63,7 @@ def test_an_experiment_writes_figures_and_data(experiment, tmp_path):
             assert np.nanmax(abs(table.age - table.exact_age) / table.age_stderr) < 4.5
 
 
+@pytest.mark.study
 def test_the_benchmarks_simulators_agree(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["benchmark.py", "--quick"])
     benchmark.main()

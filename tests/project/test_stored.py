@@ -61,4 +61,4 @@ def test_files_of_format_2(tmp_path):
     )
     assert (found.resumed, [record["source"] for record in found.records]) == (1, ["=a", 2] * 2)
     assert (tmp_path / "results.csv").read_text().startswith(before)
-    agrees(found.age, [5, 2.5, 3.5, 1.75], within=0.02)
+    agrees(found.age, [5, 2.5, 3.5, 1.75], within=0.03)

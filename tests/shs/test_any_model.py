@@ -57,6 +57,7 @@ def test_long_slow_chains(up, down):
     assert_allclose(solution.pi[likely + 1] / solution.pi[likely], up / down, rtol=1e-10)
 
 
+@pytest.mark.study
 def test_a_truncated_queue_with_its_gradient():
     def age(rate):  # each departure zeroes the age, and they come as a Poisson stream (Burke)
         links = [(i, i + 1, 1.0, {}) for i in range(600)] + [
@@ -85,6 +86,7 @@ def test_stiff_rates_need_no_elimination(rates):
 @pytest.mark.parametrize(
     "line", [LINE, STIFF, aoi.Line(1.0, np.linspace(0.5, 2, 7))], ids=["paper", "stiff", "large"]
 )
+@pytest.mark.study(quick=1)
 def test_tails_keep_their_relative_accuracy(line):
     model, levels = shs.occupancy(line), np.array([0.01, 0.5, 1 - 1e-6, 1 - 1e-12])
     ages = aoi.exact.quantile(line, levels, node=-1)

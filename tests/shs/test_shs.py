@@ -113,6 +113,7 @@ def test_gradients_of_the_papers_line():
 @pytest.mark.parametrize(
     ("derivative", "method"), [(jax.jacrev, "auto"), (jax.jacfwd, "auto"), (jax.jacrev, "iterate")]
 )
+@pytest.mark.study(quick=1)
 def test_gradients_match_finite_differences_under_jit_and_vmap(derivative, method):
     def age(rates, method="auto"):
         line = MIXED.replace(arrival_rate=rates[0], service_rates=rates[1:])

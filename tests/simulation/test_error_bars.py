@@ -116,6 +116,7 @@ def test_controls_cut_the_variance_and_say_so():
         agrees(getattr(plain, name), truth, within=0.002)
 
 
+@pytest.mark.study
 def test_controls_add_no_bias_with_few_short_paths():
     means = [aoi.simulate(LINE, seed, paths=32, updates=60).age.mean for seed in range(600)]
     agrees(
@@ -134,6 +135,7 @@ def test_a_controlled_probability_stays_within_0_and_1():
 
 
 @pytest.mark.parametrize("unit", [1, 1e-6])
+@pytest.mark.study(quick=1)
 def test_quantiles(unit):
     levels = [0.5, 0.9, 0.99, 0.999]
     run = aoi.simulate(aoi.Line(0.5 * unit, [unit], discipline="fcfs"), quantiles=levels, paths=512)

@@ -19,6 +19,7 @@ SIZES = {"paths": 512, "updates": 1500}
 
 
 @pytest.mark.parametrize(("net", "values"), VALUES.values(), ids=VALUES)
+@pytest.mark.study(quick=6)
 def test_published_values(net, values):
     options = {"variance": "age_variance" in values, "versions": "version_age" in values}
     run = aoi.simulate(net, 1, paths=512, updates=400 if len(net.links) > 6 else 1500, **options)
@@ -49,6 +50,7 @@ def test_two_published_formulas_are_too_low(name, too_low):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.study(quick=2)
 def test_random_networks_agree_with_a_plain_simulator(seed):
     net = random_systems.network(np.random.default_rng(seed), random_systems.general_clock)
     run = aoi.simulate(net, seed, paths=64, updates=1500)
@@ -119,6 +121,7 @@ def test_gradients_of_a_shared_server(estimator):
     agrees(slopes.service_rates, [-3], within=0.03)
 
 
+@pytest.mark.study
 def test_gradients_of_gossip():
     truth = jax.grad(lambda net: aoi.exact.age(net, node=3))(mesh()).rates
     slopes = aoi.sensitivity(mesh(), **SIZES)
@@ -126,6 +129,7 @@ def test_gradients_of_gossip():
     assert slopes.arrival_rates.mean == 0
 
 
+@pytest.mark.study
 def test_a_large_ring_in_the_gossip_kernel():
     net = gossip(40, rate=2)
     run = aoi.simulate(net, paths=128, updates=400, versions=True, thresholds=[9])
@@ -136,12 +140,13 @@ def test_a_large_ring_in_the_gossip_kernel():
 
 def test_many_sources_on_one_link():
     agrees(
-        aoi.simulate(shared("preempt", M, [0.02] * 60), paths=128, updates=3000).age[1],
+        aoi.simulate(shared("preempt", M, [0.02] * 60), paths=512, updates=3000).age[1],
         110,
         within=0.03,
     )
 
 
+@pytest.mark.study
 def test_a_full_room_grows_or_fails_but_never_drops():
     queue, delay = shared("fcfs", M, [0.3, 0.3]), shared("preempt", M, [2], servers=math.inf)
     agrees(aoi.simulate(queue, room=16, **SIZES).age[1], 5.344127, within=0.005)
@@ -155,6 +160,7 @@ def test_a_full_room_grows_or_fails_but_never_drops():
         aoi.simulate(shared("fcfs"), **SIZES)
 
 
+@pytest.mark.study
 def test_new_rates_compile_nothing_and_a_trace_agrees(compilations):
     net = shared("replace")
     eager = aoi.simulate(net, **SIZES)

@@ -57,6 +57,7 @@ def test_a_completion_comes_before_an_arrival(discipline):
     rates=st.lists(st.floats(0.2, 5), min_size=4, max_size=4),
     loss=st.lists(st.floats(0.01, 0.5), min_size=3, max_size=3),
 )
+@pytest.mark.study(quick=1)
 def test_random_lines_agree_with_the_solver(disciplines, rates, loss):
     line = aoi.Line(rates[0], rates[1:], discipline=disciplines, loss=loss)
     truth = aoi.shs.solve(aoi.shs.occupancy(line), moments=2)
@@ -65,6 +66,7 @@ def test_random_lines_agree_with_the_solver(disciplines, rates, loss):
     agrees(run.age_variance[-1], truth.age_variance, within=0.05)
 
 
+@pytest.mark.study
 def test_a_mixed_line_long_enough_to_be_squeezed():
     disciplines = ["block", "preempt", "preempt", "replace", "block", "preempt", "block"]
     line = aoi.Line(1.0, [2, 1, 3, 0.7, 2, 1, 0.9], discipline=disciplines, loss=0.05)
@@ -165,6 +167,7 @@ def test_loss_counts_in_the_load_of_a_queue():
             aoi.simulate(line.replace(service_rates=[1.0, rate]))
 
 
+@pytest.mark.study
 def test_overload_under_a_trace_gives_nan():
     run = jax.jit(lambda rate: aoi.simulate(aoi.Line(rate, [1.0], discipline="fcfs")))
     assert np.isnan(run(1.1).age.mean).all()

@@ -52,6 +52,7 @@ def test_a_source_far_faster_or_slower_than_its_nodes(arrival_rate, updates):
         agrees(getattr(run, name), getattr(aoi.exact, name)(line), within=0.02)
 
 
+@pytest.mark.study
 def test_a_thousand_nodes():
     line = aoi.Line(1.0, np.ones(1000))
     run = aoi.simulate(line, 6, paths=512, updates=4000)
@@ -69,12 +70,14 @@ def test_a_long_line_of_unequal_rates_with_a_short_window():
     )
 
 
+@pytest.mark.study
 def test_the_tail_of_a_hundred_nodes():
     run = aoi.simulate(aoi.Line(1.0, np.ones(100)), 8, thresholds=[130])
     agrees(run.violation[-1], [0.00367521072559], within=0.02)
 
 
 @pytest.mark.parametrize(("paths", "updates"), [(16, 1000), (512, 20)])
+@pytest.mark.study
 def test_intervals_cover_the_truth(paths, updates):
     runs = [aoi.simulate(LINE, seed, paths=paths, updates=updates) for seed in range(400)]
     for name, truth in PAPER.items():

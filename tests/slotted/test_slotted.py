@@ -89,14 +89,13 @@ def test_round_robin_on_perfect_channels_with_part_of_a_cycle():
 
 def test_two_regimes_draw_a_warning():
     with pytest.warns(aoi.AccuracyWarning, match="two regimes"):
-        slotted.simulate(Channel([1.0, 1.0]), sticky, paths=64, slots=1000)
+        slotted.simulate(Channel([1.0, 1.0]), sticky, paths=256, slots=1000)
 
 
 def sticky(ages, key, slot):
-    """Each source sends every second or every fourth slot, by the order that they start in."""
-    return jnp.where(ages[0] < ages[1], ages >= jnp.array([3, 4]), ages >= jnp.array([8, 7])) & (
-        jnp.arange(2) == jnp.argmax(ages)
-    )
+    """Source 0 sends in every second or in every sixth slot, by the parity that it starts with."""
+    period = jnp.where((slot - ages[0]) % 2 == 0, 2, 6)
+    return jnp.where(ages[0] >= period, 0, 1)
 
 
 def test_new_numbers_in_a_policy_compile_nothing(compilations):

@@ -27,6 +27,7 @@ def read(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.study
 def test_a_thousand_rows_have_standard_normal_errors():
     rates = np.random.default_rng(0).uniform(0.25, 4, (1000, 4))
     age = aoi.sweep([aoi.Line(row[0], row[1:]) for row in rates], 1, paths=100, updates=400).age

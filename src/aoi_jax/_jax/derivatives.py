@@ -85,7 +85,7 @@ def with_derivative(
         return result, result_tree.unflatten(slopes)
 
     call.defjvp(rule, symbolic_zeros=True)
-    return cast(T, call(sharding.vary_alike(tracers)))
+    return call(sharding.vary_alike(tracers))
 
 
 def differentiable(function: Callable[..., T], *args: Any) -> T:
@@ -95,7 +95,7 @@ def differentiable(function: Callable[..., T], *args: Any) -> T:
         return sealed(function, *arguments, refusal="unreachable: has a rule", vectorize=True)
 
     def push(arguments: Any, tangent: Any) -> T:
-        return _floats_only(jax.jvp(function, arguments, _fill(arguments, tangent))[1])
+        return cast(T, _floats_only(jax.jvp(function, arguments, _fill(arguments, tangent))[1]))
 
     def pull(arguments: Any, cotangent: T) -> Any:
         result, pullback = jax.vjp(function, *arguments)
@@ -115,7 +115,7 @@ def without_derivative(value: T, refusal: str) -> T:
     def refuse(*_: Any) -> NoReturn:
         raise NotImplementedError(refusal)
 
-    return with_derivative(lambda same: same, refuse, refuse, value)
+    return cast(T, with_derivative(lambda same: same, refuse, refuse, value))
 
 
 def _is_float(leaf: Array) -> bool:

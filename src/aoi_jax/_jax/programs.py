@@ -119,6 +119,6 @@ def _first_best(values: jax.Array, largest: bool) -> jax.Array:
     if jnp.issubdtype(values.dtype, jnp.floating):
         values = jnp.where(values == 0, jnp.zeros_like(values), values)  # -0 ties with 0
         bits = jax.lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
-        values = bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & jnp.iinfo(bits.dtype).max)
+        values = bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & np.iinfo(bits.dtype).max)
     best = values.max() if largest else values.min()
     return jnp.where(values == best, jnp.arange(len(values), dtype=jnp.int32), len(values)).min()

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def as_type(value: Array, like: Any) -> Array:
     if explicit and jax.typeof(value).sharding != like.sharding:
         resharded: Array = jax.sharding.reshard(value, like.sharding)
         return resharded
-    return value
+    return cast(Array, value)
 
 
 def result_type(shape: Any, dtype: Any, inputs: Sequence[Any], leading: tuple[Any, ...]) -> Any:

@@ -50,7 +50,7 @@ def product(left: Array, right: Array) -> Array:
     """``left @ right`` in full precision. By default, recent GPUs round float32 to TF32."""
     if is_traced(left, right):
         return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
-    return np.matmul(left, right)
+    return cast(Array, np.matmul(left, right))
 
 
 def divide(top: Array | float, bottom: Array, otherwise: float = 0.0) -> Array:
@@ -80,7 +80,10 @@ def row(tree: T, index: Array | int) -> T:
     """Entry ``index`` along the first axis of every leaf, without a test for negative indices."""
 
     def one(array: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+        return cast(
+            jax.Array,
+            jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False),
+        )
 
     return tree_map(one, tree)
 
@@ -89,8 +92,9 @@ def set_row(tree: T, index: Array | int, value: T) -> T:
     """The counterpart of ``row``. It also takes a run of rows."""
 
     def one(array: jax.Array, new: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_update_index_in_dim(
-            array, new, index, 0, allow_negative_indices=False
+        return cast(
+            jax.Array,
+            jax.lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False),
         )
 
     return tree_map(one, tree, value)

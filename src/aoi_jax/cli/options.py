@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 Decorator = Callable[[Any], Any]
 
 
-class _Parsed(click.ParamType):
+class _Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]  # generic in new clicks
     """A value that is read as files read it."""
 
     def __init__(self, name: str, parse: Callable[[str], Any], complaint: str) -> None:

@@ -60,13 +60,13 @@ def metrics(run: Any) -> dict[str, Any]:
 def print_json(content: dict[str, Any]) -> None:
     """Print strict JSON, with the warnings and versions. NaN and infinity become null."""
     import jax
-    import jaxlib
+    import jaxlib.version
     import numpy as np
 
     versions = {
         "aoi_jax": __version__,
         "jax": jax.__version__,
-        "jaxlib": jaxlib.__version__,
+        "jaxlib": jaxlib.version.__version__,
         "numpy": np.__version__,
         "python": sys.version.split()[0],
     }

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -160,7 +160,9 @@ def _fresh(metric: str, system: System, points: Array) -> Array:
 def _formula(formula: Formula, links: Chain, metric: str, system: System, points: Array) -> Array:
     def value(rates: jax.Array, points: jax.Array) -> jax.Array:
         own, total = links.weights @ rates
-        return _apply(formula, metric, Feed(own, total, rates[links.clocks]), points)
+        return cast(
+            jax.Array, _apply(formula, metric, Feed(own, total, rates[links.clocks]), points)
+        )
 
     rates = _rates(system)
     if is_traced(rates, points):

@@ -10,8 +10,9 @@ from aoi_jax._jax.tracing import Array, Host, namespace
 from aoi_jax.exact import choice
 from aoi_jax.exact.common import LAW, MEANS, Method
 from aoi_jax.model import checks
+from aoi_jax.model.graph import find
 from aoi_jax.model.line import Line
-from aoi_jax.model.network import Network, find
+from aoi_jax.model.network import Network
 from aoi_jax.model.system import System, checked
 
 METRICS = (*MEANS, "age_variance", "version_age", *LAW)

@@ -5,7 +5,7 @@ zero when a source in it makes an update. Only the sets that grow from a single 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -92,10 +92,10 @@ def sets(static: Any, column: int, asked: tuple[int, ...], most: int = MAX_CELLS
             (np.pad(holds, padding), np.pad(np.where(grown < 0, 0, grown + before), padding))
         )
         before, start = start, start + len(parts[-1][0])
-    holds, grown = (
+    members, larger = (
         np.concatenate(column).reshape(-1, width, size) for column in zip(*parts, strict=True)
     )
-    return Sets(places, holds, grown, before + np.arange(len(asked)))
+    return Sets(places, members, larger, before + np.arange(len(asked)))
 
 
 def values(
@@ -120,7 +120,10 @@ def values(
         found.singles
     ].T
     if metric not in LAW:
-        return {"age": first, "age_variance": second - first**2, "version_age": versions}[metric]
+        return cast(
+            Array,
+            {"age": first, "age_variance": second - first**2, "version_age": versions}[metric],
+        )
 
     checks.count("the sets times the places, for the law of the age,", found.holds.size, 1, MAX_LAW)
     holds, grown = (jnp.asarray(a).reshape(-1, size) for a in (found.holds, found.grown))

@@ -5,6 +5,8 @@ Laplace transform is inverted along a hyperbola through its saddle point. The in
 at the saddle and does not cancel, so the smaller of the two tails keeps its relative accuracy.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +42,7 @@ def quantile(rates: Array, used: Array, probability: Array) -> Array:
         other = jnp.log1p(-jnp.exp(jnp.where(above_mean == upper, -1, log)))
         return jnp.where(above_mean == upper, log, other) - target
 
-    def newton(function: Array, guess: Array) -> Array:
+    def newton(function: Callable[[Array], Array], guess: Array) -> Array:
         def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             value, slope = jax.jvp(function, (state[0],), (jnp.ones(()),))
             change = jnp.clip(value / slope, -50, 50)
@@ -48,7 +50,9 @@ def quantile(rates: Array, used: Array, probability: Array) -> Array:
             return state[0] - change, jnp.abs(change), state[2] + 1
 
         root, change, _ = jax.lax.while_loop(
-            lambda state: (state[1] > 1e-9) & (state[2] < 100), step, (guess, jnp.inf, 0)
+            lambda state: (state[1] > 1e-9) & (state[2] < 100),
+            step,
+            (guess, jnp.array(jnp.inf), jnp.array(0)),
         )
         return jnp.where(change <= 1e-9, root, jnp.nan)  # a step of 1e-9 leaves an error of 1e-18
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,9 @@ def values(metric: str, rates: Array, positions: Host, points: Array) -> Array:
                 f"{len(points):,} points at {len(positions):,} of {len(rates) - 1:,} nodes are "
                 "past the limit. Ask for fewer points, or for one node, as in node=-1."
             )
-        return differentiable(functools.partial(_law, metric, positions), rates, points)
+        return cast(
+            Array, differentiable(functools.partial(_law, metric, positions), rates, points)
+        )
     checks.count(f"the number of nodes in exact.{metric}", len(rates) - 1, 1, MAX_WALK)
     return differentiable(functools.partial(_walk, metric), rates)[positions]
 

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from aoi_jax.files import numerals
 from aoi_jax.files.reading import FilePath
@@ -31,10 +31,13 @@ def parse(text: Any, folder: FilePath = ".", mark: str | None = ".") -> Distribu
     if argument and not fields:
         raise ValueError(f"{name} takes no parameter: the rate sets its scale. Write just {name}.")
     if argument:
-        return kind(numerals.number(argument.lower().removeprefix(f"{fields[0].name}="), mark))
+        return cast(
+            Distribution,
+            kind(numerals.number(argument.lower().removeprefix(f"{fields[0].name}="), mark)),
+        )
     if fields and fields[0].default is dataclasses.MISSING:
         raise ValueError(f"{name} needs its {fields[0].name}, as in {name}(2.5).")
-    return kind()
+    return cast(Distribution, kind())
 
 
 def describe(shape: Distribution) -> str:

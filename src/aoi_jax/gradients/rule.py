@@ -44,7 +44,15 @@ def forward(problem: Problem, inputs: Inputs, tangent: Inputs) -> Outcome:
     still, none = jnp.zeros(1), np.zeros(1, int)
     stderrs = tree_map(jnp.zeros_like, means)
     return Outcome(
-        means, stderrs, none, stderrs["age"], none, still, still, still, jnp.zeros((1, levels))
+        {**means},
+        {**stderrs},
+        none,
+        stderrs["age"],
+        none,
+        still,
+        still,
+        still,
+        jnp.zeros((1, levels)),
     )
 
 

@@ -205,13 +205,14 @@ def sensitivity(
         checks.warn(cautions, depth=1)
 
     dof, senders = choice.groups(inputs, target.entries) - 1, system._senders
-    gradient = Estimate(*(part[:, 0] / inputs.numbers.rates[0] for part in slopes), dof)  # type: ignore[call-arg]
-    value = (part[metric][0, target.entries[0]].reshape(()) for part in values[:2])  # type: ignore[index, union-attr]
+    mean, stderr = (part[:, 0] / inputs.numbers.rates[0] for part in slopes)
+    gradient = Estimate(mean, stderr, dof)
+    value, error = (part[metric][0, target.entries[0]].reshape(())[()] for part in values[:2])
     made = about(settings, values._replace(updates=plan.window))
     return Sensitivity(
         service_rates=gradient[senders:],
         arrival_rate=gradient[0 if isinstance(system, Line) else slice(senders)],
-        value=Estimate(*(part[()] for part in value), dof),  # type: ignore[call-arg]
+        value=Estimate(value, error, dof),
         threshold=None if thresholds is None else thresholds[0],
         line=system,
         _gated=gate,

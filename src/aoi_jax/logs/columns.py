@@ -48,7 +48,7 @@ def named(header: list[str], name: Any) -> int:
         lambda heading: numerals.words(heading) == wanted,
         lambda heading: numerals.heading_unit(heading)[0] == wanted,
     ):
-        found = [index for index, heading in enumerate(header) if same(heading)]  # type: ignore[no-untyped-call]
+        found = [index for index, heading in enumerate(header) if same(heading)]
         if len(found) > 1:
             raise ValueError(
                 f"several columns are named {name!r}. Rename one, or give its whole heading."

@@ -1,5 +1,7 @@
 """What counters tell: the updates that are missing, and which reception belongs to which update."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
@@ -65,10 +67,10 @@ def joined(sent: Host, sent_keys: list[Host], received: Host, keys: list[Host]) 
         .sort("time")
     )
 
-    def nearest(strategy: str) -> tuple[Host, Host]:
+    def nearest(strategy: Any) -> tuple[Host, Host]:
         pairs = left.join_asof(
             right, on="time", by=names, strategy=strategy, check_sortedness=False
-        )  # type: ignore[arg-type]
+        )
         rows = pairs.sort("own")["row"].cast(pl.Int64).fill_null(-1).to_numpy()
         return rows, np.where(rows < 0, np.inf, np.abs(received - sent[rows]))
 

@@ -1,6 +1,6 @@
 """One source's age over a log, as teeth: exact integrals, and error bars from batches of them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -59,7 +59,7 @@ class Teeth(NamedTuple):
         rising = np.cumsum(np.where(order < len(corners) // 2, 1, -1))  # teeth that pass each age
         corners = corners[order]
         below = np.append(0, np.cumsum(rising[:-1] * np.diff(corners)))
-        return np.interp(np.clip(levels, 0, 1) * below[-1], below, corners)
+        return cast(Host, np.interp(np.clip(levels, 0, 1) * below[-1], below, corners))
 
 
 class Summary(NamedTuple):

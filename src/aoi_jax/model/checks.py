@@ -5,7 +5,7 @@ import difflib
 import numbers
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -134,12 +134,12 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def guarded(values: Array, valid: Array) -> Array:
+def guarded(values: Array, valid: Array | np.bool) -> Array:
     """The values, or NaN where a trace brought bad numbers. A product spoils derivatives too."""
     return values * where_valid(valid)
 
 
-def where_valid(valid: Array) -> Array:
+def where_valid(valid: Array | np.bool) -> Array:
     """1 where ``valid``, and NaN elsewhere."""
     return namespace(valid).where(valid, 1.0, np.nan)
 
@@ -212,7 +212,7 @@ def seed_words(key: Any) -> Array:
             words = jax.random.key_data(key)
             return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
     if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
-        return key
+        return cast(Array, key)
     if is_traced(key) and key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
         return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
     seed = count("key (a JAX key or an int seed)", key, 0, 2**64 - 1)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -214,7 +214,8 @@ def as_line(system: System) -> Line | None:
 
 def is_valid(line: Line) -> Array:
     """Whether the numbers of a line are in range. It can be false only under a trace."""
-    return checks.is_positive(line.rates).all() & is_loss(line.loss).all()
+    valid: Any = checks.is_positive(line.rates).all() & is_loss(line.loss).all()
+    return cast(Array, valid)
 
 
 def is_lossy(line: Line) -> bool:

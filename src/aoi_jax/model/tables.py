@@ -79,7 +79,7 @@ class Table:
 
     def data(self) -> dict[str, Any]:
         """The columns by their keys. An estimate's standard error has ``_stderr`` added."""
-        found = {}
+        found: dict[str, Any] = {}
         for key, _, values, _ in self.columns:
             if isinstance(values, Estimate):
                 found |= {key: np.asarray(values.mean), f"{key}_stderr": np.asarray(values.stderr)}

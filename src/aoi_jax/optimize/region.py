@@ -1,6 +1,6 @@
 """The rates that a budget and bounds allow. In every array the arrival rates come first."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import optimize
@@ -77,7 +77,9 @@ class Region(NamedTuple):
         """Scale the service rates until, clipped to their bounds, they meet the budget."""
 
         def scaled(shift: float) -> Host:
-            return np.clip(rates * np.exp(shift * (self.costs > 0)), self.low, self.high)
+            return cast(
+                Host, np.clip(rates * np.exp(shift * (self.costs > 0)), self.low, self.high)
+            )
 
         def excess(shift: float) -> float:
             return float(self.costs @ scaled(shift) / self.budget - 1)
@@ -145,4 +147,4 @@ def _bounds(
     if bounds[1] is None:
         high = np.maximum(low, high)
     checks.require(f"the upper {name}", high, lambda h: h >= low, "at least the lower one")
-    return low, high
+    return np.asarray(low), np.asarray(high)

@@ -10,8 +10,9 @@ from scipy.sparse import csgraph, csr_matrix
 
 from aoi_jax._jax.tracing import Host
 from aoi_jax.model import checks
+from aoi_jax.model.graph import find
 from aoi_jax.model.line import Line
-from aoi_jax.model.network import Network, find
+from aoi_jax.model.network import Network
 from aoi_jax.plots import style
 from aoi_jax.simulation.result import Simulation
 

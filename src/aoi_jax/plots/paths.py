@@ -9,8 +9,8 @@ from aoi_jax.exact.front import known
 from aoi_jax.logs.log import Log
 from aoi_jax.logs.sawtooth import Teeth
 from aoi_jax.model import checks
+from aoi_jax.model.graph import find
 from aoi_jax.model.line import Line
-from aoi_jax.model.network import find
 from aoi_jax.plots import style
 from aoi_jax.simulation.paths import SamplePaths
 

@@ -115,9 +115,9 @@ def explore(static: Any, entry: int, most: int) -> Built:
     origin = np.array([key[3] for key in links], np.int32)
     link, variable = np.nonzero(origin != np.arange(origin.shape[1]))
     changes = Changes(*(a.astype(np.int32) for a in (link, variable, origin[link, variable])))
-    factor = np.array(list(links.values()))
+    factors = np.array(list(links.values()))
     rates = tuple(
-        _rate_name(net, *pair) for pair in zip(clock.tolist(), factor.tolist(), strict=True)
+        _rate_name(net, *pair) for pair in zip(clock.tolist(), factors.tolist(), strict=True)
     )
     names = Names(
         tuple(_state_name(rules, state, n) for n, state in enumerate(states)), None, rates
@@ -125,7 +125,7 @@ def explore(static: Any, entry: int, most: int) -> Built:
     return Built(
         Table((np.array(growth) != ZERO).astype(np.int8), source, target, changes, names),
         clock,
-        factor,
+        factors,
     )
 
 

@@ -6,7 +6,7 @@ keeps its relative accuracy, however stiff the rates. A banded matrix is elimina
 time.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ def stationary(rates: System, place: Array, shape: Shape) -> Array:
     start = (jnp.zeros(shape.block).at[-1].set(1), jnp.zeros(()))
     blocks, scales = jax.lax.scan(up, start, (lower, inverses), reverse=True)[1]
     pi = (blocks * jnp.exp(scales - scales.max())[:, None]).ravel()[place]
-    return pi / pi.sum()
+    return cast(Array, pi / pi.sum())
 
 
 def invert_on_host(weights: Host, slack: Host) -> Host:

@@ -1,7 +1,7 @@
 """``transient``: the paper's differential equation, with pi evolving too."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def transient(model: Model, times: Any, *, pi: Any = None, x: Any = None) -> Arr
             f"times up to {times.max():g} span too many transitions of this model, or an age "
             "overflows. Use shorter times; shs.solve gives the limit."
         )
-    return means
+    return cast(Array, means)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -82,29 +82,29 @@ def _evolve(
     order = jnp.argsort(times)
     spans = jnp.diff(jnp.where(valid, times[order] * fastest, 0), prepend=0)
 
-    def advance(z: Array, span: Array) -> tuple[Array, Array]:
+    def advance(z: jax.Array, span: jax.Array) -> tuple[jax.Array, jax.Array]:
         z = _exponential(joint, z, span) if dense else _uniformised(joint, z, span)
         return z, z[states:].reshape(shape).sum(0) / fastest
 
     return checks.guarded(jax.lax.scan(advance, start, spans)[1][jnp.argsort(order)], valid)
 
 
-def _exponential(system: System, z: Array, span: Array) -> Array:
+def _exponential(system: System, z: jax.Array, span: jax.Array) -> jax.Array:
     generator = system.dense() - jnp.diag(system.diagonal)
-    return jax.scipy.linalg.expm(generator * span, max_squarings=64) @ z
+    return cast(jax.Array, jax.scipy.linalg.expm(generator * span, max_squarings=64) @ z)
 
 
-def _uniformised(system: System, z: Array, span: Array) -> Array:
+def _uniformised(system: System, z: jax.Array, span: jax.Array) -> jax.Array:
     """The exponential as a Poisson mixture of jumps, whose terms are all positive."""
     steps = jnp.ceil(span / _JUMPS_A_STEP)
     mean = span / steps
 
-    def jump(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def jump(count: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         term = (carry[0] * (1 - system.diagonal) + system.inflow(carry[0])) * mean / count
         return term, carry[1] + term
 
-    def step(_: Array, z: Array) -> Array:
+    def step(_: jax.Array, z: jax.Array) -> jax.Array:
         jumps = (mean + 10 * jnp.sqrt(mean) + 12).astype(int)
-        return jax.lax.fori_loop(1, jumps, jump, (z, z))[1] * jnp.exp(-mean)
+        return cast(jax.Array, jax.lax.fori_loop(1, jumps, jump, (z, z))[1] * jnp.exp(-mean))
 
-    return jax.lax.fori_loop(0, steps.astype(int), step, z)
+    return cast(jax.Array, jax.lax.fori_loop(0, steps.astype(int), step, z))

@@ -22,7 +22,7 @@ class _Progress(NamedTuple):
     x: Array
     error: Array
     doubt: Array  # what the last leap adds to the error
-    count: Array
+    sweeps: Array
     next_leap: Array
 
 
@@ -92,23 +92,25 @@ def iterate(
     def advance(state: _Progress) -> _Progress:
         def leap() -> _Progress:
             x, moved = boost(state.x)
-            count = state.count + _LEAP
+            count = state.sweeps + _LEAP
             return _Progress(
                 x, jnp.array(jnp.inf), moved * TOLERANCE / _CONFIRMED, count, count + 4
             )
 
         def plain() -> _Progress:
             x, error = step(state.x)
-            return state._replace(x=x, error=jnp.maximum(error, state.doubt), count=state.count + 1)
+            return state._replace(
+                x=x, error=jnp.maximum(error, state.doubt), sweeps=state.sweeps + 1
+            )
 
-        return cond(state.count == state.next_leap, leap, plain)
+        return cond(state.sweeps == state.next_leap, leap, plain)
 
     def unfinished(state: _Progress) -> Array:
-        return (state.error > TOLERANCE) & (state.count < limit)
+        return (state.error > TOLERANCE) & (state.sweeps < limit)
 
     start = _Progress(x, jnp.array(jnp.inf), jnp.zeros(()), jnp.int32(0), jnp.int32(_PATIENCE))
     end = jax.lax.while_loop(unfinished, advance, start)
-    return Solved(jnp.where(end.error <= TOLERANCE, end.x, jnp.nan), end.count, jnp.array(False))
+    return Solved(jnp.where(end.error <= TOLERANCE, end.x, jnp.nan), end.sweeps, jnp.array(False))
 
 
 def leap(sweep: Sweep, right: Array, x: Array, size: Array) -> Array:
@@ -186,7 +188,6 @@ def first_that_works(
     def eliminate(*args: Any) -> Solved:
         return Solved(direct(*args), jnp.int32(1), jnp.array(True))
 
-    @jax.custom_batching.sequential_vmap
     def either(*args: Any) -> Solved:
         tried = iterative(*args)
         return cond(jnp.isfinite(tried.x).all(), lambda: tried, lambda: eliminate(*args))
@@ -194,6 +195,6 @@ def first_that_works(
     methods: dict[str, Callable[..., Solved]] = {
         "iterate": iterative,
         "direct": eliminate,
-        "either": either,
+        "either": jax.custom_batching.sequential_vmap(either),
     }
     return methods[method](*args)

@@ -67,6 +67,6 @@ def solve_line(line: Line) -> LineSolution:
     return LineSolution(
         xp.stack([solution.age for solution in solved]),
         xp.stack([solution.age_variance for solution in solved]),
-        xp.stack([solution.converged for solution in solved]).all(),
+        xp.all(xp.stack([solution.converged for solution in solved])),
         "occupancy",
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -186,7 +186,7 @@ def _checked_growth(growth: Any) -> Array:
         )
     for state in np.flatnonzero(~checks.is_time(growth).all(1))[:1]:
         raise ValueError(f"growth of state {state} must be finite and at least 0: {growth[state]}.")
-    return growth
+    return cast(Array, growth)
 
 
 def _index(kind: str, names: Sequence[str] | None, count: int) -> dict[str, int]:

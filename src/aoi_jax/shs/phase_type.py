@@ -7,7 +7,7 @@ followed jump by jump, and its tail is a Poisson mixture of what was seen.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ def _by_squaring(
         def term(total: jax.Array, order: jax.Array) -> tuple[jax.Array, None]:
             return vectors + total @ jump * (span / order), None
 
-        return jax.lax.scan(term, vectors, np.arange(_TERMS, 0.0, -1))[0] * jnp.exp(-span)
+        return jax.lax.scan(term, vectors, jnp.arange(_TERMS, 0.0, -1))[0] * jnp.exp(-span)
 
     def square(power: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         return cond(jnp.any(readout @ power > 0), lambda: power @ power, lambda: 0 * power), power
@@ -131,7 +131,9 @@ def _by_squaring(
             ), None
 
         vectors = series(jnp.repeat(readout, ages.shape[1], axis=0), jumps - whole)
-        vectors = jax.lax.scan(double, vectors, (powers, 2.0 ** np.arange(_DOUBLINGS)))[0]
+        vectors = jax.lax.scan(
+            double, vectors, (powers, jnp.asarray(2.0 ** np.arange(_DOUBLINGS)))
+        )[0]
         return jnp.asarray(vectors @ (start * grows)).reshape(ages.shape)
 
     return _answer(tail, means, points, quantiles)
@@ -149,7 +151,10 @@ def _by_jumps(law: Law, growth: Any, points: Any, quantiles: bool) -> jax.Array:
         return stays * u + system.inflow(u) / (growth * speed), jnp.asarray(law.readout @ u)
 
     def pending(u: jax.Array, done: Any) -> jax.Array:
-        return (done < reach + 12 * jnp.sqrt(reach) + 40) & (jnp.max(law.readout @ u) > enough)
+        return cast(
+            jax.Array,
+            (done < reach + 12 * jnp.sqrt(reach) + 40) & (jnp.max(law.readout @ u) > enough),
+        )
 
     def round_of_jumps(u: jax.Array, done: jax.Array) -> tuple[jax.Array, jax.Array]:
         skipped = (u, jnp.zeros((_ROUND, len(law.means))))
@@ -165,7 +170,9 @@ def _by_jumps(law: Law, growth: Any, points: Any, quantiles: bool) -> jax.Array:
     def tail(ages: jax.Array) -> jax.Array:
         def one(item: tuple[jax.Array, jax.Array]) -> jax.Array:
             mean = jnp.maximum(item[1] * speed, 1e-300)
-            return jnp.exp(counts * jnp.log(mean) - mean - factorials) @ seen[item[0]]
+            return cast(
+                jax.Array, jnp.exp(counts * jnp.log(mean) - mean - factorials) @ seen[item[0]]
+            )
 
         outputs = jnp.repeat(jnp.arange(len(ages)), ages.shape[1])
         return jnp.asarray(jax.lax.map(jax.checkpoint(one), (outputs, ages.ravel()))).reshape(

@@ -87,7 +87,7 @@ def _iterate(shape: Shape, chain: System, _: Array, limit: Array) -> Solved:
         return new / new.sum(1, keepdims=True), jnp.zeros(())  # the two starts confirm each other
 
     # One whole sweep first, or a tiny probability would have to wait for the start to fade.
-    starts = jnp.stack([relax(start / chain.diagonal, 1.0) for start in (1.0, skewed)])
+    starts = jnp.stack([relax(jnp.divide(start, chain.diagonal), 1.0) for start in (1.0, skewed)])
     solved = linear.iterate(step, boost, starts, limit)
     return solved._replace(x=solved.x[0])
 

@@ -55,8 +55,10 @@ class Batch:
         paths = min(self.settings.paths, max(32, self.settings.paths // _SEARCH_SHARE))
 
         def read(bracket: Bracket, found: Outcome, share: float) -> quantiles.Found:
-            tails = (part["violation"][..., given:] for part in (found.means, found.stderrs))
-            return quantiles.read(bracket, levels, *tails, share=share)  # type: ignore[call-arg]
+            tails, errors = (
+                part["violation"][..., given:] for part in (found.means, found.stderrs)
+            )
+            return quantiles.read(bracket, levels, tails, errors, share)
 
         def unsettled(bracket: Bracket, tries: Any, most: int) -> Any:
             return (tries < most) & (~bracket.done & self.plan.runs[:, None, None]).any()

@@ -216,7 +216,8 @@ def _draw(
         return clocks.draw(form.families, shared.table, index + 1, uniform), erased
 
     gaps = clocks.draw(form.families, shared.table, 0, hops.by_update(seeds[0], serial))
-    return gaps, *jax.lax.map(one_node, jnp.arange(len(loss)))
+    services, lost = jax.lax.map(one_node, jnp.arange(len(loss)))
+    return gaps, services, lost
 
 
 @functools.partial(jax.jit, static_argnums=0)

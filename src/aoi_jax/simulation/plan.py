@@ -4,7 +4,7 @@ The paper's line is sized from its rates. Any other system gets a short pilot ru
 own fixed seed, so the plan depends on the system alone and cannot bias the run that follows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -145,9 +145,11 @@ def with_phases(engine: QueueingEngine, rates: Array, plan: Plan) -> Plan:
 def in_range(engine: QueueingEngine, numbers: Numbers) -> Array:
     """For each row: whether the kernel can take its numbers."""
     means = engine.means(numbers.rates)
-    valid = checks.is_positive(numbers.rates) & (means * SLOWEST <= 1.001) & (means * FASTEST >= 1)
+    valid: Any = (
+        checks.is_positive(numbers.rates) & (means * SLOWEST <= 1.001) & (means * FASTEST >= 1)
+    )
     valid = valid.all(1) & is_loss(numbers.loss).all(1) & checks.is_time(numbers.thresholds).all(1)
-    return valid if numbers.warmup is None else valid & checks.is_time(numbers.warmup)
+    return cast(Array, valid if numbers.warmup is None else valid & checks.is_time(numbers.warmup))
 
 
 def run_pilot(
@@ -172,7 +174,7 @@ def _run_pilots(engine: QueueingEngine, numbers: Numbers, runner: Runner, first:
     second, third = (engine.each(lambda shape, k=k: float(shape.moment(k))) for k in (2, 3))
     # The mean time left of a stall that is under way, weighted by the age that it adds.
     stall = np.divide(third, 3 * second, out=100 * np.minimum(second, 10), where=third < np.inf)
-    lasting = np.where(engine.ticking & (engine.ways == 1), stall, 0)[None] * means
+    lasting: Array = np.where(engine.ticking & (engine.ways == 1), stall, 0)[None] * means
     # Where other ways lead round a slow clock, only its heavy tail can hold a place back.
     lasting = xp.maximum(lasting, np.where(engine.ways < np.inf, stall - 1, 0)[None] * means).max(1)
 

@@ -131,7 +131,8 @@ def from_outcome(
     for name, mean in result.means.items():
         fresh = np.inf if name == "throughput" else 0.0
         parts = ((mean[row], fresh), (result.stderrs[name][row], 0.0))
-        estimates[name] = Estimate(*(spread_out(system, engine.entries, *p) for p in parts), dof)  # type: ignore[call-arg]
+        mean, stderr = (spread_out(system, engine.entries, *part) for part in parts)
+        estimates[name] = Estimate(mean, stderr, dof)
     return Simulation(
         **estimates,
         thresholds=numbers.thresholds[row],

@@ -2,7 +2,7 @@
 
 import functools
 import pkgutil
-from typing import Any
+from typing import Any, cast
 
 from aoi_jax._jax.derivatives import with_derivative, without_derivative
 from aoi_jax._jax.float64 import sealed
@@ -118,10 +118,9 @@ def simulate(
         def value(inputs: Inputs) -> Outcome:
             return problem.batch(inputs, plan).run(progress)
 
-        halves = (functools.partial(_rule, name, problem) for name in ("forward", "reverse"))
-        return with_derivative(
-            lambda given: sealed(value, given, refusal=SECOND_ORDER), *halves, inputs
-        )  # type: ignore[call-arg]
+        forward, reverse = (functools.partial(_rule, n, problem) for n in ("forward", "reverse"))
+        in_float64 = functools.partial(sealed, value, refusal=SECOND_ORDER)
+        return cast(Outcome, with_derivative(in_float64, forward, reverse, inputs))
 
     problem, outcome = problem.with_room(run, lambda outcome: outcome.status)
 

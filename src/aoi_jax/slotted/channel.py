@@ -1,7 +1,7 @@
 """``Channel``, and what one slot does to the ages."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -175,7 +175,8 @@ def is_valid(channel: Channel) -> Array:
     """Whether the numbers of a channel are in range. It can be false only under a trace."""
     arrivals = np.ones(1) if channel.arrivals is None else channel.arrivals
     both = namespace(channel).concatenate([channel.success, arrivals])
-    return is_chance(both).all() & checks.is_positive(channel.weights).all()
+    valid: Any = is_chance(both).all() & checks.is_positive(channel.weights).all()
+    return cast(Array, valid)
 
 
 def checked(channel: Any) -> Channel:

@@ -1,6 +1,7 @@
 """The slotted engine: one step of a scan is one slot of every path."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -46,7 +47,7 @@ class _Luck(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SlotKernel:
-    """Simulates a block of one channel's paths. A job's ``loss`` is the share of staggered starts."""
+    """Simulates a block of a channel's paths. A job's ``loss`` is the share of staggered starts."""
 
     policy: Program
     sources: int
@@ -110,7 +111,8 @@ class SlotKernel:
             job.thresholds[:-1].astype(jnp.float32),
         )
         source = jnp.arange(self.sources, dtype=jnp.int32)[:, None]
-        choose = jax.vmap(lambda view: self.policy(shared.numbers, view), (View(1, 1, None, 1),))  # type: ignore[arg-type]
+        axes: Any = (1, 1, None, 1)
+        choose = jax.vmap(functools.partial(self.policy, shared.numbers), (View(*axes),))
 
         def one_slot(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             now, state, terms, faults = carry
@@ -119,7 +121,7 @@ class SlotKernel:
             words = jnp.stack([bits >> 32, bits]).astype(jnp.uint32)
             if channel.arrivals is None:
                 state = state._replace(waiting=jnp.zeros_like(state.ages))
-            chosen, outside = choose(View(*state, slot, words))
+            chosen, outside = choose(View(state.ages, state.waiting, slot, words))
             through, arrives = (source == chosen[None]) & (now.channel[None] <= success), None
             if channel.arrivals is not None:
                 index_of = slot.astype(jnp.int64) * self.sources + source

@@ -1,7 +1,7 @@
 """``slotted.simulate``: a policy's ages on a channel, from many sample paths."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,17 @@ import numpy as np
 
 from aoi_jax._jax import programs
 from aoi_jax._jax.float64 import sealed
-from aoi_jax._jax.tracing import Array, divide, is_traced, namespace, tree_map, while_loop
+from aoi_jax._jax.tracing import Array, is_traced, namespace
 from aoi_jax.model import checks
 from aoi_jax.model.estimate import Estimate
 from aoi_jax.model.status import Status
 from aoi_jax.model.tables import Table, Tabular
 from aoi_jax.simulation import report
-from aoi_jax.simulation.engine import Loads, Numbers
+from aoi_jax.simulation.engine import Numbers
 from aoi_jax.simulation.outcome import Batch, Outcome
-from aoi_jax.simulation.plan import DEFAULT_UPDATES, PILOT_PATHS, Plan, run_pilot
+from aoi_jax.simulation.plan import Plan
 from aoi_jax.simulation.result import STATIC, about, caption, with_metrics
-from aoi_jax.simulation.runner import Progress, Runner
+from aoi_jax.simulation.runner import Progress
 from aoi_jax.simulation.settings import (
     DEFAULT_MAX_PATHS,
     MAX_UPDATES,
@@ -30,14 +30,14 @@ from aoi_jax.simulation.settings import (
 )
 from aoi_jax.simulation.steady import require_concrete
 from aoi_jax.slotted import policies
-from aoi_jax.slotted.channel import Channel, checked, is_valid, lone_sender, out_of_range
+from aoi_jax.slotted.channel import Channel, checked, lone_sender, out_of_range
 from aoi_jax.slotted.engine import Shared, Slots
+from aoi_jax.slotted.plan import make_plan
 from aoi_jax.slotted.policies import Aloha, View
 
 _NO_DERIVATIVE = (
     "A simulated schedule has no derivative. Use slotted.exact_cost, or train on slotted.step."
 )
-_SHORTEST, _LONGEST = 256, 2**16  # slots of a pilot
 
 
 @jax.tree_util.register_dataclass
@@ -129,9 +129,9 @@ def simulate(
         ValueError: For bad input, a policy that returns no valid choice, or one that starves a
             source.
 
-    >>> run = simulate(Channel([0.9, 0.6, 0.3], weights=[1, 2, 1]), "whittle")
+    >>> run = simulate(Channel([0.9, 0.6, 0.3], weights=[1, 2, 1]), "max-age")
     >>> print(f"{run.cost.mean:.1f}")
-    5.1
+    5.7
     """
     channel, name = checked(channel), policies.name_of(policy)
     slots = None if slots is None else checks.count("slots", slots, 1, MAX_UPDATES)
@@ -155,7 +155,7 @@ def simulate(
     def run(shared: Shared, numbers: Numbers, words: Array) -> tuple[Plan, Outcome]:
         engine = Slots(program, shared)
         runner = settings.runner(engine, wanted)
-        plan = _plan(engine, numbers, settings, runner)
+        plan = make_plan(engine, numbers, settings, runner)
         return plan, Batch(engine, settings, runner, numbers, plan, first_seed(words)).run(progress)
 
     plan, outcome = sealed(run, *inputs, refusal=_NO_DERIVATIVE)
@@ -198,115 +198,6 @@ def _compiled(channel: Channel, policy: Any) -> tuple[programs.Program, Shared]:
         ) from error
     oldest = (1 / channel.success).sum() + (policy.threshold if isinstance(policy, Aloha) else 0)
     return program, Shared(channel, numbers, oldest)
-
-
-class _Pilot(NamedTuple):
-    horizon: Array
-    pending: Array
-    status: Array
-    advised: Array
-    gap: Array
-    memory: Array
-    apart: Array  # how far the two starts' ages still are, beyond their noise
-    culprit: Array
-
-
-def _plan(engine: Slots, numbers: Numbers, settings: Settings, runner: Runner) -> Plan:
-    """Lengthen a pilot until a crowded start and a staggered one give the same ages."""
-    xp, channel = namespace(engine.shared, numbers), engine.shared.channel
-    valid = (
-        is_valid(channel)
-        & checks.is_time(engine.shared.oldest)
-        & checks.is_time(numbers.thresholds).all()
-    )
-    valid &= True if numbers.warmup is None else checks.is_time(numbers.warmup).all()
-    usual = xp.where(valid, engine.shared.oldest, 1) + (
-        0 if channel.arrivals is None else (1 / channel.arrivals).max()
-    )
-    first = xp.ceil(xp.maximum(4 * usual, _SHORTEST))
-    longest = xp.maximum(16 * first, _LONGEST)
-    pair = tree_map(lambda a: xp.repeat(a, 2, axis=0), numbers)._replace(
-        loss=np.array([[0.0], [1.0]])
-    )
-
-    def attempt(pilot: _Pilot) -> _Pilot:
-        horizon = pilot.horizon
-        seen, faults = run_pilot(
-            engine, pair, runner, xp.full(2, horizon), np.ones(2, bool), spread=1 / 8
-        )
-        age, flow = seen["age"].mean, seen["throughput"].mean
-        gap = xp.maximum(divide(1.0, flow).max(), age[:, :-1].max())
-        clear = (flow * horizon >= 2).all(0) & (age <= horizon / 4).all(0) | (
-            np.arange(age.shape[1]) == channel.sources
-        )
-        noise = (
-            xp.sqrt((seen["age"].stderr ** 2).sum(0))
-            + age.max(0) * gap / horizon / PILOT_PATHS**0.5
-        )
-        apart = xp.maximum(xp.abs(age[0] - age[1]) - 5 * noise, 0) / age.min(0)
-        last, settled = horizon >= longest, clear.all() & (apart.max() == 0)
-        # Where only one start starves a source, the two differ, and that draws a warning instead.
-        status = xp.where(last & ~clear.all(), int(Status.SILENT), int(Status.OK))
-        slow = xp.where(pilot.apart > 0, horizon, 0)  # the starts took this long to agree
-        return _Pilot(
-            4 * horizon,
-            ~(settled | last | faults.any()),
-            xp.where(faults.any(), int(Status.BAD_POLICY), status),
-            xp.ceil(xp.maximum(16 * gap + 2 * usual, xp.where(settled, 2 * slow, slow))),
-            gap,
-            xp.maximum(gap, slow / 8),
-            apart.max(),
-            clear.argmin(),
-        )
-
-    zero = 0 * first
-    status = xp.where(valid, int(Status.OK), int(Status.INVALID))
-    start = _Pilot(
-        first,
-        valid & (first < MAX_UPDATES / 64),
-        status,
-        first,
-        zero,
-        first,
-        zero,
-        xp.zeros((), int),
-    )
-    found = while_loop(
-        lambda pilot: pilot.pending, attempt, start, traced=is_traced(engine.shared, numbers)
-    )
-    warmup = found.advised if numbers.warmup is None else numbers.warmup[0]
-    window = (
-        xp.maximum(4 * found.advised, DEFAULT_UPDATES)
-        if settings.updates is None
-        else zero + settings.updates
-    )
-    spread = 4 * found.gap
-    fits = (warmup + 4 * spread + window <= min(MAX_UPDATES, MAX_WORK / settings.paths)) & (
-        first < MAX_UPDATES / 64
-    )
-    status = xp.where(warmup < found.advised / 2, int(Status.SHORT_WARMUP), int(Status.OK))
-    status = xp.where(
-        found.status == int(Status.OK), xp.where(fits, status, int(Status.TOO_LONG)), found.status
-    )
-    fields = (
-        status,
-        warmup,
-        spread,
-        window,
-        found.advised,
-        found.advised,
-        found.memory,
-        zero,
-        found.apart > 0,
-    )
-    none = xp.zeros((1, 0))
-    return Plan._make(
-        (
-            *(xp.reshape(field, 1) for field in fields),
-            Loads(none, none, none),
-            xp.reshape(found.culprit, 1),
-        )
-    )
 
 
 def _announce(channel: Channel, settings: Settings, plan: Plan, outcome: Outcome) -> None:

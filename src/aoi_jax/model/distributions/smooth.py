@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -129,7 +130,7 @@ class Gamma(_Smooth):
 
     def _quantile(self, below: Host, above: Host) -> Host:
         low, high = special.gammaincinv(self.shape, below), special.gammainccinv(self.shape, above)
-        return np.where(below < 0.5, low, high) / self.shape
+        return cast(Host, np.where(below < 0.5, low, high) / self.shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -208,7 +209,7 @@ class LogNormal(_Smooth):
 
     def _quantile(self, below: Host, above: Host) -> Host:
         normal = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
-        return np.exp(self.sigma * normal - self.sigma**2 / 2)
+        return cast(Host, np.exp(self.sigma * normal - self.sigma**2 / 2))
 
 
 @dataclasses.dataclass(frozen=True)

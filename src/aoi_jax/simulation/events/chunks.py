@@ -6,7 +6,7 @@ where it closes. Between chunks the origin of time moves up, so that short gaps 
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,12 @@ class ChunkedKernel(abc.ABC):
 
     ledger: Ledger
     clocks: int
+    one_row = False
+
+    @property
+    @abc.abstractmethod
+    def bytes_per_path(self) -> int:
+        """The memory that one path needs, roughly."""
 
     @property
     def wanted(self) -> Wanted:
@@ -88,9 +94,9 @@ class ChunkedKernel(abc.ABC):
         """A step is as wide as the block, so one form serves every platform."""
         return self
 
-    def totals(self, sums: Totals) -> Totals:
+    def totals(self, sums: Any) -> Totals:
         """What a finished block has summed."""
-        return sums
+        return Totals(*sums)
 
     def start(self, job: Job, shared: Any) -> State:
         """The state at time zero."""
@@ -126,7 +132,8 @@ class ChunkedKernel(abc.ABC):
         def run_chunk(state: State) -> State:
             mark = jnp.where(state.mark == 0, marks[0], jnp.where(state.mark == 1, *marks[1:]))
             limit = jnp.maximum((mark - state.origin).astype(ledger.dtype), state.moment.now)
-            moment = self._steps(*self.stepper(job, shared, state.steps[0], limit), state.moment)
+            step, luck = self.stepper(job, shared, state.steps[0], limit)
+            moment = self._steps(step, luck, state.moment)
             book, added = ledger.flush(moment.book, shared.column)
             scores = self.by_clock(job, shared, state.moment, moment)
             passed = self.waits(moment, limit) & (state.mark < 3)
@@ -153,6 +160,6 @@ class ChunkedKernel(abc.ABC):
             return State(progress, totals, passes, origin, state.steps + self.chunk, moment)
 
         def unfinished(state: State) -> Array:
-            return (state.steps[0] < stop) & jnp.any(state.progress < 1)
+            return cast(Array, (state.steps[0] < stop) & jnp.any(state.progress < 1))
 
         return jax.lax.while_loop(unfinished, run_chunk, state)

@@ -23,7 +23,7 @@ class EventKernel(ChunkedKernel):
     """Simulates a block of paths of any network."""
 
     features: Features
-    one_row, reduces = False, True
+    reduces = True
 
     @property
     def size(self) -> int:

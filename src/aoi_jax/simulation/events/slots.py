@@ -5,7 +5,7 @@ goes by the entry that it is bound for, which is a place and a source.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -93,8 +93,11 @@ def lay_out(
     first[order] = np.cumsum(servers[order]) - servers[order]
 
     def each(of_links: Any, of_sources: Any, spare: int) -> Host:
-        return np.r_[of_links[link], np.broadcast_to(of_sources, len(sources)), spare].astype(
-            np.int32
+        return cast(
+            Host,
+            np.r_[of_links[link], np.broadcast_to(of_sources, len(sources)), spare].astype(
+                np.int32
+            ),
         )
 
     rooms = np.where(endless | ~used, 0, [float(kind.room) for kind in kinds])

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from aoi_jax._jax.tracing import tree_map
@@ -39,7 +40,7 @@ class Servers(NamedTuple):
 
     due: Array  # (slots, ·): when each clock ends; inf if it is idle
     held: Update  # (slots + queues * ring, ·): in service, and then in each room's ring
-    count: Array  # (queues, ·): the updates that wait
+    length: Array  # (queues, ·): the updates that wait
     front: Array  # where the first of them is
 
 
@@ -125,7 +126,7 @@ class Step:
         now = jax.lax.bitcast_convert_type(bits.min(0), due.dtype)
         tied = due <= now[None]
         if self.features.ties:
-            tied = due <= (now + self.slack + 16 * jnp.finfo(due.dtype).eps * now)[None]
+            tied = due <= (now + self.slack + 16 * np.finfo(due.dtype).eps * now)[None]
             due = jnp.where(tied, now[None], due)
         order = jnp.arange(self.none, dtype=jnp.int32)[:, None]
         return now, due, jnp.where(tied, order, self.none - 1).min(0)
@@ -238,7 +239,7 @@ class Step:
         """
         spare, ring = self.features.queues, self.features.ring
         one, others = (jnp.minimum(index, spare - 1) for index in (queue, queues))
-        count, counts = take(own.count, one), take(own.count, others)
+        count, counts = take(own.length, one), take(own.length, others)
         front, fronts = (take(own.front, index) if ring > 1 else 0 for index in (one, others))
         found, asked = (queue < spare) & (count > 0), queues < spare
         full = asked & (counts >= (look_up(self.slots.room, queues) if ring > 1 else 1))
@@ -248,7 +249,7 @@ class Step:
         first = tree_map(lambda field: take(field[skipped:], place), own.held)
         behind = self.none + others * ring + ((fronts + counts) & (ring - 1))
         places = jnp.where((asked & ~full) | replaces, behind, self.nowhere)
-        own = own._replace(count=put(own.count, (queue, count - found), (queues, counts + ~full)))
+        own = own._replace(length=put(own.length, (queue, count - found), (queues, counts + ~full)))
         if ring > 1:
             moves = (
                 (queue, (front + found) & (ring - 1)),

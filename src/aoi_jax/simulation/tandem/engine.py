@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -102,7 +102,7 @@ class Tandem(QueueingEngine):
     @property
     def free(self) -> Host:
         """Only the source's clock."""
-        return np.arange(len(self.clocks)) == 0
+        return cast(Host, np.arange(len(self.clocks)) == 0)
 
     @property
     def thinned(self) -> Host:

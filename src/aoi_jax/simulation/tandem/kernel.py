@@ -7,7 +7,7 @@ and pays for each launch, so its form has one stage, and a whole block for a til
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -93,7 +93,7 @@ class LineKernel:
         """The memory that one path needs, roughly."""
         slot = np.dtype(self.form.dtype).itemsize * (SERIAL + self.form.coupled)
         copies = 8 + self.wanted.thresholds if self.form.wide else 1
-        return 8 * self.nodes * (8 + self.wanted.rows) + slot * self._capacity * copies
+        return cast(int, 8 * self.nodes * (8 + self.wanted.rows) + slot * self._capacity * copies)
 
     @property
     def stamp_spacing(self) -> float:
@@ -153,7 +153,7 @@ class LineKernel:
         stop = state.generated[0] + effort / self.nodes**0.5
 
         def unfinished(carry: tuple[State, Array]) -> Array:
-            return (carry[0].generated[0] < stop) & jnp.any(carry[0].progress < 1)
+            return cast(Array, (carry[0].generated[0] < stop) & jnp.any(carry[0].progress < 1))
 
         def block(carry: tuple[State, Array]) -> tuple[State, Array]:
             state, buffer = carry

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from aoi_jax._jax.tracing import loop, row, set_row
@@ -93,7 +94,7 @@ def _relate(arrivals: Stream, clocks: Array, tolerance: Array | None) -> _Slot:
     gap, following = arrivals.stamp[1:] - arrivals.stamp[:-1], arrivals.delay[1:]
     slack = None
     if tolerance is not None:
-        rounding = 16 * jnp.finfo(gap.dtype).eps * jnp.abs(arrivals.stamp[:-1])
+        rounding = 16 * np.finfo(gap.dtype).eps * jnp.abs(arrivals.stamp[:-1])
         slack = (
             tolerance[None] * jnp.where(is_end(arrivals.stamp[1:]), 0, gap + following) + rounding
         )
