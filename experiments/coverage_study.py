@@ -1,6 +1,6 @@
 """How often the 95% intervals hold the truth on random systems, and how often a run warns.
 
-The truth is exact where a method gives it. Elsewhere it is a run 30 or more times as long, with
+The truth is exact where a method gives it. Elsewhere it is a run 15 or more times as long, with
 another seed, a longer warm-up and no controls, and its own error counts too.
 """
 
@@ -8,6 +8,7 @@ import argparse
 import collections
 import csv
 import functools
+import time
 import warnings
 from pathlib import Path
 
@@ -59,32 +60,16 @@ def watched(function, *arguments, **options):
 
 def reference(system, seed, **options):
     """Each metric's true value and its error."""
-    usual = watched(aoi.simulate, system, paths=256, updates=100, **options)[0]
-    updates = max(30_000, 30 * usual.updates)
-    long = watched(
-        aoi.simulate,
-        system,
-        seed,
-        paths=512,
-        updates=updates,
-        warmup=4 * usual.warmup,
-        controls=False,
-        **options,
-    )[0]
-    truths = {}
-    for name in (*MEANS, "age_variance", "violation", "quantile"):
-        found, points = (
-            getattr(long, name),
-            np.array(options.get("thresholds" if name == "violation" else "quantiles", [])),
-        )
-        if found is not None:
-            exact = (
-                front.known(system, name, points)
-                if name in (*MEANS, "age_variance") or isinstance(system, aoi.Line)
-                else None
-            )
-            truths[name] = (found.mean, found.stderr) if exact is None else (exact, 0.0)
-    return truths
+    points = {"violation": options["thresholds"], "quantile": options["quantiles"]}
+    names = (*MEANS, "age_variance", *points)
+    exact = {name: front.known(system, name, np.array(points.get(name, []))) for name in names}
+    truths = {name: (value, 0.0) for name, value in exact.items() if value is not None}
+    if len(truths) == len(names):
+        return truths
+    warmup = 4 * watched(aoi.simulate, system, paths=256, updates=100, **options)[0].warmup
+    sizes = {"paths": 512, "updates": 15_000, "warmup": warmup}
+    long = watched(aoi.simulate, system, seed, controls=False, **sizes, **options)[0]
+    return {name: (getattr(long, name).mean, getattr(long, name).stderr) for name in names} | truths
 
 
 def metrics_of(tally, system, rng, sizes, repeats):
@@ -126,7 +111,7 @@ def gradients_of(tally, system, rng, repeats):
             metric=metric,
             estimator="differences",
             paths=512,
-            updates=8000,
+            updates=4000,
             **where,
         )[0]
         truth, error = long.rates.mean, long.rates.stderr
@@ -233,14 +218,14 @@ def channels(kind, count, tally, rng, repeats=6):
         elif kind == "perfect":
             channel, policy = Channel(np.ones(draw.pick(rng, [3, 7]))), "round-robin"
         else:  # near the threshold 2.2 N and the chance 4.7 / N, it has two regimes
-            sources = draw.pick(rng, [20, 50])
+            sources = draw.pick(rng, [10, 20])
             channel, policy = (
                 Channel(np.ones(sources)),
                 Aloha(rng.uniform(2, 5.2) / sources, sources * rng.uniform(1.5, 2.4)),
             )
         simulate = functools.partial(aoi.slotted.simulate, channel, policy)
         if kind == "threshold":
-            long = watched(simulate, 2**40, paths=256, slots=60_000, warmup=60_000)[0]
+            long = watched(simulate, 2**40, paths=256, slots=20_000, warmup=10_000)[0]
             truth, error = long.cost.mean, long.cost.stderr
         for _ in range(repeats):
             run = tally.run(
@@ -288,7 +273,7 @@ FAMILIES = {
     "default settings": functools.partial(defaults, 60),
     "networks": functools.partial(networks, 100),
     "channels with a formula": functools.partial(channels, "formulas", 60),
-    "round robin on perfect channels": functools.partial(channels, "perfect", 40),
+    "round robin on perfect channels": functools.partial(channels, "perfect", 200),
     "threshold ALOHA": functools.partial(channels, "threshold", 40),
     "M/M/1 logs": functools.partial(logs, 1000),
 }
@@ -306,7 +291,9 @@ def main():
         writer.writeheader()
         for family in flags.families or FAMILIES:
             tally = Tally()
+            start = time.perf_counter()
             FAMILIES[family](tally, np.random.default_rng(list(FAMILIES).index(family)))
+            print(f"{family}: {time.perf_counter() - start:.0f} s")
             for row in sorted(tally.rows(family), key=lambda row: row["kind"]):
                 writer.writerow(row)
                 share = f"{row['covered'] / max(row['intervals'], 1):6.1%} of {row['intervals']:5}"

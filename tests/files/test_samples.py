@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import aoi_jax as aoi
+from aoi_jax.files.samples import read_samples
 from reference import EXAMPLES
 
 LINUX = """PING host (192.0.2.1) 56(84) bytes of data.
@@ -108,3 +109,8 @@ def test_a_network_file_is_saved_whole(tmp_path, name):
 def test_errors_in_a_network_file(saved, old, new, message):
     with pytest.raises(ValueError, match=message):
         aoi.load_network(saved((EXAMPLES / "gateway.toml").read_text().replace(old, new)))
+
+
+def test_a_totals_row_is_no_sample(saved):
+    with pytest.raises(ValueError, match="line 4 looks like the total"):
+        read_samples(saved("host,rtt\na,1.5\nb,2\nTotal,3.5\n"), "rtt")

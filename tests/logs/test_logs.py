@@ -257,3 +257,11 @@ def test_a_name_stays_text_and_no_file_is_overwritten(command, saved, tmp_path):
         in command("fit", log, "--output", output, status=2).stderr
     )
     assert aoi.measure(aoi.load_log(log)).to_pandas().source.tolist() == ["=1+1", "$x_$"]
+
+
+def test_a_totals_row_is_refused_and_a_row_of_spaces_is_skipped(saved):
+    with pytest.raises(ValueError, match="the last row looks like the total"):
+        aoi.load_log(saved("note,sent,received\na,1,2\nb,3,5\nTotal,4,7\n"))
+    assert len(aoi.load_log(saved("source,sent,received\ntotal,1,2\ntotal,3,5\n"))) == 2
+    row = "2024-03-15 10:00:0{},2024-03-15 10:00:0{}\n".format
+    assert len(aoi.load_log(saved(f"sent,received\n{row(1, 2)}   \n{row(3, 5)}"))) == 2

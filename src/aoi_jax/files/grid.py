@@ -33,7 +33,6 @@ _PER_NODE = ("mu", "service", "discipline", "loss")
 _KINDS = ("arrival_rate", "arrivals", *_PER_NODE)
 _NUMERIC = ("arrival_rate", "mu", "loss")
 _DEFAULTS = {"service": Exponential(), "discipline": "preempt", "loss": 0.0}
-_TOTAL = re.compile(r"(grand |sub)?(totals?|sum):?", re.IGNORECASE)
 _COLUMNS = "arrival_rate, mu_1 ... mu_n, and optionally arrivals, service, discipline and loss"
 
 _Column = tuple[str, int | None]  # a kind, and the node that it is for
@@ -199,11 +198,8 @@ def _from_sheet(
 
 def _refuse_totals(grid: Grid) -> None:
     *rates, last = (float(line.rates[0]) for line in grid.lines)
-    if any(map(_TOTAL.fullmatch, grid.labels[-1].values())) and math.isclose(sum(rates), last):
-        raise ValueError(
-            f"{grid.places[-1]} looks like the total of the rows above it. Delete it, or give it "
-            "another label if it is a line to simulate."
-        )
+    if math.isclose(sum(rates), last):
+        sheet.refuse_totals(grid.places[-1], grid.labels[-1].values())
 
 
 def _network(given: dict[_Column, Any], net: Network, place: str) -> Network:

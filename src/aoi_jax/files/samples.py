@@ -109,6 +109,8 @@ def _column(text: str, column: str) -> tuple[str, Cells]:
         cells.append((place, row[index]))
     if not cells:
         raise ValueError("it has no samples. Add rows under the header.")
+    *above, (place, last) = table.rows
+    sheet.refuse_totals(f"line {place}", last, (row for _, row in above))
     return "" if numbered else table.header[index], cells
 
 

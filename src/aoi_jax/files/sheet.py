@@ -4,10 +4,11 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 DELIMITERS = ",;\t|"
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNORECASE)
 _HEADER_WITHIN = 100  # rows
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -61,3 +62,13 @@ def split(text: str, delimiter: str, *, strict: bool) -> "map[list[str]]":
         io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict
     )
     return map(lambda row: [cell.strip().strip("\u200b\ufeff") for cell in row], reader)  # noqa: C417
+
+
+def refuse_totals(place: str, last: Iterable[str], above: Iterable[list[str]] = ()) -> None:
+    """Refuse a last row that is labelled as a summary, unless a row above has that label too."""
+    labels = {cell for cell in last if _TOTAL.fullmatch(cell)}
+    if labels and not any(labels.intersection(row) for row in above):
+        raise ValueError(
+            f"{place} looks like the total of the rows above it. Delete it, or give it another "
+            "label if it is a row like the others."
+        )

@@ -40,7 +40,8 @@ def sole_writer(path: Path) -> Iterator[None]:
     try:
         if not path.parent.is_dir():
             raise FileNotFoundError(2, "there is no such folder")
-        lock.acquire()
+        while lock.acquire() and not Path(lock.lock_file).exists():  # its last holder removed it
+            lock.release()
     except filelock.Timeout:
         raise ValueError(
             f"another sweep is writing {path.name}. Wait for it to end, or choose another output."
@@ -50,4 +51,6 @@ def sole_writer(path: Path) -> Iterator[None]:
     try:
         yield
     finally:
+        with contextlib.suppress(OSError):  # while it is held, so that no later holder loses it
+            Path(lock.lock_file).unlink()
         lock.release()

@@ -170,7 +170,8 @@ def _filled(part: list[pl.Series], first: int, heading: str) -> tuple[list[pl.Se
     """The rows that hold something other than the header, and their numbers."""
     rows, text = range(first, first + len(part[0])), part[0].dtype == pl.String
     repeats = (part[0] == heading).fill_null(False) if text else pl.Series([False])
-    if not (part[0].null_count() or repeats.any() or (text and part[0].is_in(["", " "]).any())):
+    spaces = text and (part[0].str.starts_with(" ").any() or part[0].is_in(["", "\t"]).any())
+    if not (part[0].null_count() or repeats.any() or spaces):
         return part, rows
     keep = ~functools.reduce(operator.and_, map(blank, part)) & ~repeats
     return [column.filter(keep) for column in part], first + np.flatnonzero(keep.to_numpy())

@@ -97,6 +97,9 @@ def _from_bytes(data: bytes, encoding: str | None) -> LogTable:
     head = data[:_HEAD].decode(errors="ignore")
     lines = _LINE.findall(head + "\n" * (len(data) <= _HEAD))[:300]
     delimiter, above, header, sample = _layout([line.rstrip("\r") for line in lines])
+    last = data[-4096:].decode(errors="ignore").rstrip(f"\r\n {delimiter}").rpartition("\n")[2]
+    for cells in sheet.split(last, delimiter, strict=False):
+        sheet.refuse_totals("the last row", cells, sample[:-1])
     start, extra = sum(len(line.encode()) + 1 for line in lines[: above + 1]), len(header)
     ragged = header[0] == "%time"  # a ROS message may end with an array of any length
     aligned = delimiter == " " and any(re.search(r"^ |  |\t", line) for line in lines[above:])
@@ -210,7 +213,8 @@ def _layout(lines: list[str]) -> tuple[str, int, list[str], list[list[str]]]:
     if not score[0]:
         raise ValueError(
             "no header with rows of times under it was found. A log needs a row that names its "
-            "columns, as in sent,received."
+            "columns, as in sent,received, and its times must be numbers or ISO dates such as "
+            "2024-05-17T09:30:00."
         )
     return found
 

@@ -18,7 +18,7 @@ from aoi_jax.simulation.runner import Progress, Runner
 from aoi_jax.simulation.settings import MAX_WORK, Settings
 from aoi_jax.simulation.totals import DELIVERIES, Totals
 
-_SEARCH_SHARE, _MOST_SEARCHES, _MOST_RUNS = 16, 40, 6
+_SEARCH_SHARE, _SEARCH_PATHS, _MOST_SEARCHES, _MOST_RUNS = 16, 256, 40, 6
 
 
 class Outcome(NamedTuple):
@@ -52,7 +52,12 @@ class Batch:
         if not levels.size:
             return self._precise(None, progress)
         given, traced = self.numbers.thresholds.shape[1], is_traced(self._rows, self.runner.shared)
-        paths = min(self.settings.paths, max(32, self.settings.paths // _SEARCH_SHARE))
+        # A search is a share of the run. It fills a block, and has a shorter window instead.
+        every = self.settings.paths
+        paths = min(every, max(_SEARCH_PATHS, every // _SEARCH_SHARE))
+        part = min(every, max(32, every // _SEARCH_SHARE)) / paths
+        window = namespace(self.plan).ceil(self.plan.window * part)
+        brief = dataclasses.replace(self, plan=self.plan._replace(window=window))
 
         def read(bracket: Bracket, found: Outcome, share: float) -> quantiles.Found:
             tails, errors = (
@@ -64,8 +69,8 @@ class Batch:
             return (tries < most) & (~bracket.done & self.plan.runs[:, None, None]).any()
 
         def search(state: tuple[Bracket, Any]) -> tuple[Bracket, Any]:
-            found = self.summarise(self.totals(state[0], range(paths)), paths)
-            return read(state[0], found, paths / (self.settings.paths + 1)).bracket, state[1] + 1
+            found = brief.summarise(brief.totals(state[0], range(paths)), paths)
+            return read(state[0], found, part * paths / (every + 1)).bracket, state[1] + 1
 
         def measure(bracket: Bracket, tries: Any) -> tuple[Bracket, Any, Outcome]:
             found = self._precise(bracket, progress)

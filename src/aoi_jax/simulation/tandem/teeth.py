@@ -1,5 +1,6 @@
 """What a stream of departures adds to the sums that the metrics are made of."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,9 +28,18 @@ def measure(
         terms.append(width * (low * (low + width) + width * width / 3))
     totals = jnp.stack([sum_slots(term) for term in terms])
     if len(thresholds):
-        above = (low + width)[:, None] - thresholds[None]
-        totals = jnp.concatenate([totals, sum_slots(jnp.clip(above, 0, width[:, None]))])
+        totals = jnp.concatenate([totals, _time_above(thresholds, low + width, width)])
     return totals
+
+
+def _time_above(thresholds: Array, tops: Array, widths: Array) -> Array:
+    def add(total: Array, tooth: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + jnp.clip(tooth[0][None] - thresholds, 0, tooth[1][None]), None
+
+    if len(tops) > TILE:
+        return jnp.clip(tops[:, None] - thresholds[None], 0, widths[:, None]).sum(0)
+    # On a CPU, a loop over the slots is several times as fast as a sum over them.
+    return jax.lax.scan(add, jnp.zeros_like(thresholds), (tops, widths))[0]
 
 
 def sum_slots(terms: Array) -> Array:
