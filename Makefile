@@ -23,7 +23,7 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/python tools/notebooks.py
 	$(PYTEST) src tests/project/manual.py
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 experiments: $(VENV)/.plot
 	$(BIN)/python experiments/run_all.py

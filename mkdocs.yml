@@ -13,11 +13,13 @@ plugins:
         python:
           paths: [src]
           options:
+            extensions: [tools/docstrings.py]
             docstring_options: {warnings: false}
             show_root_heading: false
             show_root_toc_entry: false
             show_source: false
             show_bases: false
+            inherited_members: true
             show_if_no_docstring: false
             merge_init_into_class: true
             separate_signature: true

@@ -1,7 +1,7 @@
 """How often the 95% intervals hold the truth on random systems, and how often a run warns.
 
 The truth is exact where a method gives it. Elsewhere it is a run 15 or more times as long, with
-another seed, a longer warm-up and no controls, and its own error counts too.
+another seed and a longer warm-up, and its own error counts too.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import functools
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,7 @@ from scipy import special
 import aoi_jax as aoi
 import random_systems as draw
 from aoi_jax.exact import front
+from aoi_jax.simulation import runner
 from aoi_jax.slotted import Aloha, Channel
 
 SIZES = [(8, 2000), (64, 500), (64, 2000), (512, 100), (512, 1000)]  # paths and updates
@@ -58,7 +60,7 @@ def watched(function, *arguments, **options):
         return function(*arguments, **options), bool(caught)
 
 
-def reference(system, seed, **options):
+def reference(system, warmup, **options):
     """Each metric's true value and its error."""
     points = {"violation": options["thresholds"], "quantile": options["quantiles"]}
     names = (*MEANS, "age_variance", *points)
@@ -66,17 +68,17 @@ def reference(system, seed, **options):
     truths = {name: (value, 0.0) for name, value in exact.items() if value is not None}
     if len(truths) == len(names):
         return truths
-    warmup = 4 * watched(aoi.simulate, system, paths=256, updates=100, **options)[0].warmup
     sizes = {"paths": 512, "updates": 15_000, "warmup": warmup}
-    long = watched(aoi.simulate, system, seed, controls=False, **sizes, **options)[0]
+    long = watched(aoi.simulate, system, 2**40, **sizes, **options)[0]
     return {name: (getattr(long, name).mean, getattr(long, name).stderr) for name in names} | truths
 
 
 def metrics_of(tally, system, rng, sizes, repeats):
     """Every metric of one system, at several sizes and seeds."""
-    usual = np.nanmax(watched(aoi.simulate, system, paths=256, updates=300)[0].age.mean)
-    options = {"variance": True, "thresholds": [usual * 1.2], "quantiles": LEVELS}
-    truths = reference(system, 2**40, **options)
+    options = {"variance": True, "thresholds": [0.0], "quantiles": LEVELS}
+    usual = watched(aoi.simulate, system, paths=64, updates=300, **options)[0]
+    options["thresholds"] = [1.2 * np.nanmax(usual.age.mean)]
+    truths = reference(system, 4 * usual.warmup, **options)
     for _ in range(repeats):
         paths, updates = draw.pick(rng, sizes)
         run = tally.run(
@@ -153,7 +155,7 @@ def lines(make, count, tally, rng, repeats=6):
     for index in range(count):
         system = make(rng)
         metrics_of(tally, system, rng, SIZES, repeats)
-        if index % 2 == 0:
+        if index % 4 == 0:
             gradients_of(tally, system, rng, repeats)
         tally.systems += 1
 
@@ -263,13 +265,13 @@ def _lines(count, *arguments, **options):
 
 FAMILIES = {
     "paper's lines": functools.partial(
-        lines, lambda rng: aoi.Line(1.0, draw.spread(rng, 0.2, 5, 3)), 30
+        lines, lambda rng: aoi.Line(1.0, draw.spread(rng, 0.2, 5, 3)), 60
     ),
-    "memoryless lines": _lines(50),
-    "general clocks": _lines(50, draw.general_clock, nodes=1),
-    "general clocks, in series": _lines(16, draw.general_clock, nodes=2, disciplines=["replace"]),
+    "memoryless lines": _lines(40),
+    "general clocks": _lines(40, draw.general_clock, nodes=1),
+    "general clocks, in series": _lines(10, draw.general_clock, nodes=2, disciplines=["replace"]),
     "nearly constant clocks": _lines(40, draw.regular_clock, nodes=1),
-    "heavy loads": _lines(30, draw.general_clock, nodes=1, disciplines=["fcfs"], heavy=True),
+    "heavy loads": _lines(20, draw.general_clock, nodes=1, disciplines=["fcfs"], heavy=True),
     "default settings": functools.partial(defaults, 60),
     "networks": functools.partial(networks, 100),
     "channels with a formula": functools.partial(channels, "formulas", 60),
@@ -279,6 +281,8 @@ FAMILIES = {
 }
 
 
+@np.errstate(invalid="ignore")  # an always-fresh place has an infinite throughput
+@mock.patch.object(runner.Runner, "width", lambda *_: 64)  # changes no result, and compiles less
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", help=f"of: {', '.join(FAMILIES)}; all by default")

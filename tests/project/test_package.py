@@ -17,9 +17,19 @@ LAYERS = """
 version _aliases _jax model files shs exact simulation slotted gradients logs sweeps optimize plots
 __init__ cli __main__
 """.split()
+EVERY_KIND = """
+import aoi_jax as aoi
+print(aoi.__file__)
+net = aoi.Network([aoi.Source("a", 0.5, at=0), aoi.Source("b", 1.0, at=0)], [aoi.Link(0, 1, 1.0)])
+assert abs(aoi.simulate(net, paths=256).age.mean[1, 0] - 5) < 0.1
+open("log.csv", "w").write("sent,delay\\n" + "".join(f"{i},0.25\\n" for i in range(1000)))
+assert abs(aoi.measure(aoi.load_log("log.csv")).age.mean[0] - 0.75) < 1e-9
+assert abs(aoi.slotted.simulate(aoi.slotted.Channel([0.5] * 4), "max-age").cost.mean - 5) < 0.1
+"""
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.study(quick=1)
 def test_the_installed_command_runs(tmp_path, source):
     def run(*call, **options):
         return subprocess.check_output(list(map(str, call)), cwd=tmp_path, text=True, **options)
@@ -46,7 +56,7 @@ def test_the_installed_command_runs(tmp_path, source):
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     output = run(tmp_path / "site/bin/aoi-jax", "simulate", *FLAGS, "--json", env=environment)
     assert json.loads(output)["age"]["mean"] == pytest.approx([2, 4, 8], rel=0.01)
-    where = run(sys.executable, "-c", "import aoi_jax; print(aoi_jax.__file__)", env=environment)
+    where = run(sys.executable, "-c", EVERY_KIND, env=environment)
     assert where.startswith(str(tmp_path / "site"))
     assert (tmp_path / "site/aoi_jax/py.typed").exists()
 

@@ -16,7 +16,11 @@ from aoi_jax._jax.tracing import Array, is_traced, namespace
 
 
 class AccuracyWarning(UserWarning):
-    """A result may be further from the truth than its error bar says."""
+    """A result may be further from the truth than its error bar says.
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", AccuracyWarning)  # stop at any doubtful figure
+    """
 
 
 def as_floats(name: str, value: Any) -> Array:

@@ -7,6 +7,9 @@ class Status(enum.IntEnum):
     """The ``status`` of a result. Outside a trace, a failure is raised as a ValueError instead.
 
     From ``INVALID`` on, the result holds NaN.
+
+    >>> Status(4).name
+    'UNSTABLE'
     """
 
     OK = 0

@@ -116,10 +116,11 @@ class Batch:
             scores = controls.pooled_scores(totals.scores[:, :, 0], engine.controlled, weights)
             flows = controls.corrected(flows, scores)
         pooled, means, stderrs = metrics.pool(flows, wanted), {}, {}
-        floors = self.resolution(pooled, deliveries, paths * window)
+        floors, biases = (self.resolution(pooled, n, paths * window) for n in (deliveries, np.inf))
         for name, (mean, _) in pooled.items():
             factor = valid.reshape(-1, *[1] * (mean.ndim - 1))
-            stderr = xp.hypot(pooled[name].stderr, floors[name])
+            # A bias comes on top of the spread. One delivery is part of it, and only a floor.
+            stderr = xp.maximum(xp.hypot(pooled[name].stderr, biases[name]), floors[name])
             mean = xp.minimum(mean, 1) if name == "violation" else mean
             means[name] = metrics.in_time_units(name, mean * factor, engine.pace(rates))
             stderrs[name] = metrics.in_time_units(name, stderr * factor, engine.pace(rates))
@@ -138,7 +139,7 @@ class Batch:
         )
 
     def resolution(
-        self, pooled: dict[str, metrics.Pooled], deliveries: Array, time: Array
+        self, pooled: dict[str, metrics.Pooled], deliveries: Any, time: Array
     ) -> dict[str, Array]:
         """The least error of each metric: what no spread between paths can show.
 
@@ -148,7 +149,7 @@ class Batch:
         xp = namespace(pooled, self._rows)
         unseen = divide(self.plan.bias[:, None], pooled["age"].mean)
         unseen = xp.maximum(unseen, self.engine.rounding(self.numbers.rates)[:, None])
-        one = divide(1.0, deliveries)
+        one = divide(1.0, deliveries + xp.zeros_like(unseen))
         relative = xp.maximum(one, unseen)
         floors = {}
         for name, (mean, _) in pooled.items():

@@ -40,6 +40,9 @@ class SamplePaths(Tabular):
     Attributes:
         arrivals: (updates,): when each update was generated.
         departures: (updates, nodes): when it left each node, or inf if it never did.
+
+    >>> replay(Line(1.0, [1.0]), [1.0, 2.0], [[0.5], [0.5]]).departures.ravel()
+    array([1.5, 3.5])
     """
 
     arrivals: Array
@@ -101,6 +104,15 @@ class SamplePaths(Tabular):
 
 def sample_paths(line: Line, key: Any = 0, *, paths: int = 1, updates: int = 200) -> SamplePaths:
     """Follow ``updates`` updates through an empty line, on each of ``paths`` paths.
+
+    Args:
+        line: The line.
+        key: A JAX key or an int seed.
+        paths: The number of independent paths.
+        updates: The number of updates on each.
+
+    Raises:
+        ValueError: For a network, or past 5e7 paths times updates times nodes.
 
     >>> sample_paths(Line(1.0, [1.0, 0.5]), key=0, paths=10, updates=200).departures.shape
     (10, 200, 2)
