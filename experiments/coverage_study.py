@@ -180,7 +180,7 @@ def networks(count, tally, rng, repeats=6):
         net = draw.network(rng, clock, places=3, extra=1, bounded=index % 5 < 3)
         exact = {name: front.known(net, name) for name in MEANS}
         if any(value is None for value in exact.values()):
-            long = watched(aoi.simulate, net, 2**40, paths=256, updates=12_000)[0]
+            long = watched(aoi.simulate, net, 2**40, paths=128, updates=6000)[0]
             truths = {
                 name: (getattr(long, name).mean, getattr(long, name).stderr) for name in MEANS
             }
