@@ -13,6 +13,7 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import jax
 import numpy as np
 from scipy import special
 
@@ -160,6 +161,21 @@ def lines(make, count, tally, rng, repeats=6):
         tally.systems += 1
 
 
+def one_server(count, tally, rng, repeats=10):
+    """Many derivatives, and runs of few paths, on servers that have exact answers."""
+    for index in range(count):
+        shapes = (aoi.Gamma(rng.uniform(0.5, 4)), aoi.Uniform(rng.uniform(0.2, 1)))
+        line = aoi.Line(
+            1.0, [draw.spread(rng, 0.7, 4)], service=shapes[index % 2], discipline="block"
+        )
+        gradients_of(tally, line, rng, repeats)
+        truth = aoi.exact.age(line)
+        for seed in rng.integers(2**32, size=2 * repeats).tolist():
+            if run := tally.run(aoi.simulate, line, seed, paths=8, updates=2000):
+                tally.check("age at 8 paths", run.age, truth)
+        tally.systems += 1
+
+
 def defaults(count, tally, rng):
     """Ordinary lines with the default settings, which should seldom warn."""
     for _ in range(count):
@@ -204,6 +220,7 @@ def networks(count, tally, rng, repeats=6):
                 )
         if index % 10 == 0:
             gradients_of(tally, net, rng, repeats)
+            jax.clear_caches()  # a process can map only so much compiled code
         tally.systems += 1
 
 
@@ -278,6 +295,7 @@ FAMILIES = {
     "round robin on perfect channels": functools.partial(channels, "perfect", 200),
     "threshold ALOHA": functools.partial(channels, "threshold", 40),
     "M/M/1 logs": functools.partial(logs, 1000),
+    "one blocking server": functools.partial(one_server, 60),
 }
 
 

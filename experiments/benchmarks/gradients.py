@@ -47,7 +47,9 @@ def optimiser(quick):
     for _ in range(2 if quick else 20):
         problem = {"budget": 12, "costs": rng.uniform(0.2, 9, 5), "steps": 2000}
         run = functools.partial(aoi.allocate, aoi.Line(1.0, rng.uniform(0.2, 5, 5)), **problem)
-        steps.append([len(run(optimizer=own).history.objective) for own in (None, optax.rprop(0.1))])
+        steps.append(
+            [len(run(optimizer=own).history.objective) for own in (None, optax.rprop(0.1))]
+        )
     ours, theirs = np.median(steps, 0)
     yield "allocate: median steps", f"{ours:.0f}; with optax.rprop {theirs:.0f}"
 

@@ -188,7 +188,7 @@ def _fold(
     return loop(0, -(-len(job.seed) * stride // width), step, zeros)
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=16)
 def _compile_fold(kernel: Kernel, width: int, platform: str, tree: Any, types: Any) -> Any:
     lowered = jax.jit(functools.partial(_fold, kernel, width)).lower(*tree.unflatten(types))
     return lowered.compile(hardware.compiler_options(platform, getattr(kernel, "reduces", False)))
@@ -243,7 +243,7 @@ class _Program:
     fetch: Callable[[Any], Any]
 
 
-@functools.lru_cache(maxsize=128)
+@functools.lru_cache(maxsize=48)  # each holds hundreds of memory maps, which the system limits
 def _compile(kernel: Kernel, devices: tuple[Any, ...], tree: Any, types: Any) -> _Program:
     """The kernel's two functions. Each device takes its part of the last axis."""
     tuning = hardware.tuning(devices[0].platform)
