@@ -1,6 +1,7 @@
 """Each estimator of the gradient beside coupled differences, and the optimiser's steps."""
 
 import functools
+import warnings
 
 import numpy as np
 import optax
@@ -43,15 +44,16 @@ def gated(quick):
 
 
 def optimiser(quick):
-    rng, steps = np.random.default_rng(0), []
-    for _ in range(2 if quick else 20):
-        problem = {"budget": 12, "costs": rng.uniform(0.2, 9, 5), "steps": 2000}
-        run = functools.partial(aoi.allocate, aoi.Line(1.0, rng.uniform(0.2, 5, 5)), **problem)
-        steps.append(
-            [len(run(optimizer=own).history.objective) for own in (None, optax.rprop(0.1))]
-        )
-    ours, theirs = np.median(steps, 0)
-    yield "allocate: median steps", f"{ours:.0f}; with optax.rprop {theirs:.0f}"
+    for name, optimizer in (("its default", None), ("optax.rprop", optax.rprop(0.1))):
+        rng, count = np.random.default_rng(0), 2 if quick else 10
+        with warnings.catch_warnings(action="ignore", category=aoi.AccuracyWarning):
+            runs = [
+                aoi.allocate(aoi.Line(1.0, rates), budget=12, costs=costs, optimizer=optimizer)
+                for rates, costs in rng.uniform(0.2, 9, (count, 2, 5))
+            ]
+        steps = np.median([len(run.history.objective) for run in runs])
+        converged = sum(run.converged for run in runs)
+        yield f"allocate with {name}", f"median {steps:.0f} steps; {converged} of {count} converged"
 
 
 def gradient_memory():
