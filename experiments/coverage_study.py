@@ -300,7 +300,7 @@ FAMILIES = {
 
 
 @np.errstate(invalid="ignore")  # an always-fresh place has an infinite throughput
-@mock.patch.object(runner.Runner, "width", lambda *_: 64)  # changes no result, and compiles less
+@mock.patch.object(runner.Runner, "width", mock.Mock(return_value=64))  # compiles less
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", help=f"of: {', '.join(FAMILIES)}; all by default")
