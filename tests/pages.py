@@ -7,12 +7,15 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from unittest import mock
 
+from aoi_jax.model.disciplines import DISCIPLINES
 from reference import EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@mock.patch.dict(DISCIPLINES)  # a page may add one
 def run_examples(page, command, tmp_path, monkeypatch):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
