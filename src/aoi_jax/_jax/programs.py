@@ -19,6 +19,26 @@ _INLINED = {
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
 }
+_ELEMENTWISE = frozenset(
+    "add sub mul div rem pow atan2 max min clamp select_n and or xor eq ne lt le gt ge "
+    "shift_left shift_right_logical shift_right_arithmetic".split()
+)
+
+
+class _Cell(NamedTuple):
+    value: Any
+    varies: bool  # from lane to lane, along a last axis
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """On one lane."""
+        return tuple(self.value.shape[: self.value.ndim - self.varies])
+
+    def spread(self, shape: tuple[int, ...], lanes: int) -> jax.Array:
+        """The value, broadcast to ``shape`` on every lane."""
+        return jnp.broadcast_to(
+            self.value if self.varies else self.value[..., None], (*shape, lanes)
+        )
 
 
 class _Step(NamedTuple):
@@ -36,20 +56,27 @@ class Program:
     results: tuple[int, ...]
 
     def __call__(self, numbers: list[Any], *arguments: Any) -> list[Any]:
-        """Run it. Number i is the cell -1 - i, and the arguments' leaves are the first cells."""
-        cells = jax.tree.leaves(arguments)
+        """Run it on many lanes. The lane is the last axis, and a scalar argument serves them all.
+
+        ``jax.vmap`` would move that axis to the front, where a CPU cannot fill its vectors.
+        """
+        cells = [_Cell(leaf, leaf.ndim > 0) for leaf in jax.tree.leaves(arguments)]
+        lanes = cells[0].value.shape[-1]
+        # Number i is the cell -1 - i, and the arguments' leaves are the first cells.
         typed = [
-            n if n.dtype == t else n.astype(t)
+            _Cell(n if n.dtype == t else n.astype(t), False)
             for n, t in zip(map(jnp.asarray, numbers), self.types, strict=True)
         ]
 
-        def cell(index: int) -> Any:
+        def cell(index: int) -> _Cell:
             return cells[index] if index >= 0 else typed[-1 - index]
 
         for equation, inputs in self.steps:
-            found = _apply(equation, list(map(cell, inputs)))
-            cells += found if equation.primitive.multiple_results else [found]
-        return list(map(cell, self.results))
+            given = list(map(cell, inputs))
+            varies = any(one.varies for one in given)
+            found = _on_lanes(equation, given, lanes) if varies else _bind(equation, given)
+            cells += [_Cell(value, varies) for value in found]
+        return [one.spread(one.shape, lanes) for one in map(cell, self.results)]
 
 
 def hoist(function: Callable[..., Any], *arguments: Any) -> tuple[Program, list[Any]]:
@@ -107,11 +134,27 @@ def _inner_numbers(params: dict[str, Any]) -> list[str]:
     return found
 
 
-def _apply(equation: Any, inputs: list[Any]) -> Any:
-    name, params = equation.primitive.name, equation.params
-    if name in ("argmax", "argmin") and inputs[0].ndim == 1 and inputs[0].dtype != bool:
-        return _first_best(inputs[0], name == "argmax").astype(params["index_dtype"])
-    return equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(params))
+def _bind(equation: Any, inputs: list[_Cell]) -> list[Any]:
+    primitive = equation.primitive
+    found = primitive.bind(
+        *(one.value for one in inputs), **primitive.get_bind_params(equation.params)
+    )
+    return list(found) if primitive.multiple_results else [found]
+
+
+def _on_lanes(equation: Any, inputs: list[_Cell], lanes: int) -> list[Any]:
+    name, first = equation.primitive.name, inputs[0]
+    if name in ("argmax", "argmin") and len(first.shape) == 1 and first.value.dtype != bool:
+        return [_first_best(first.value, name == "argmax").astype(equation.params["index_dtype"])]
+    if name in _ELEMENTWISE:
+        shape = equation.outvars[0].aval.shape
+        return _bind(equation, [_Cell(one.spread(shape, lanes), True) for one in inputs])
+
+    def on_one(*values: Any) -> list[Any]:
+        return _bind(equation, [_Cell(value, False) for value in values])
+
+    axes = [-1 if one.varies else None for one in inputs]
+    return jax.vmap(on_one, axes, -1)(*(one.value for one in inputs))
 
 
 def _first_best(values: jax.Array, largest: bool) -> jax.Array:
@@ -120,5 +163,8 @@ def _first_best(values: jax.Array, largest: bool) -> jax.Array:
         values = jnp.where(values == 0, jnp.zeros_like(values), values)  # -0 ties with 0
         bits = jax.lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
         values = bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & np.iinfo(bits.dtype).max)
-    best = values.max() if largest else values.min()
-    return jnp.where(values == best, jnp.arange(len(values), dtype=jnp.int32), len(values)).min()
+    best, index = (
+        values.max(0) if largest else values.min(0),
+        np.arange(len(values), dtype=np.int32),
+    )
+    return jnp.where(values == best[None], index[:, None], len(values)).min(0)

@@ -1,7 +1,6 @@
 """The slotted engine: one step of a scan is one slot of every path."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -61,7 +60,7 @@ class SlotKernel:
     @property
     def bytes_per_path(self) -> int:
         """The memory that one path needs, several times over: narrow blocks stay in cache."""
-        return 1024 * self.sources * (1 + self.wanted.rows)
+        return 256 * self.sources * (1 + self.wanted.rows)
 
     def start(self, job: Job, shared: Shared) -> Block:
         """Either all sources are old, or their ages are staggered."""
@@ -111,8 +110,6 @@ class SlotKernel:
             job.thresholds[:-1].astype(jnp.float32),
         )
         source = jnp.arange(self.sources, dtype=jnp.int32)[:, None]
-        axes: Any = (1, 1, None, 1)
-        choose = jax.vmap(functools.partial(self.policy, shared.numbers), (View(*axes),))
 
         def one_slot(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             now, state, terms, faults = carry
@@ -121,7 +118,8 @@ class SlotKernel:
             words = jnp.stack([bits >> 32, bits]).astype(jnp.uint32)
             if channel.arrivals is None:
                 state = state._replace(waiting=jnp.zeros_like(state.ages))
-            chosen, outside = choose(View(state.ages, state.waiting, slot, words))
+            view = View(state.ages, state.waiting, slot, words)
+            chosen, outside = self.policy(shared.numbers, view)
             through, arrives = (source == chosen[None]) & (now.channel[None] <= success), None
             if channel.arrivals is not None:
                 index_of = slot.astype(jnp.int64) * self.sources + source
