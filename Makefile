@@ -31,8 +31,7 @@ experiments: $(VENV)/.plot
 coverage: $(VENV)/.runtime
 	$(BIN)/python experiments/coverage_study.py
 
-# To count the launches on a GPU too, first: .venv/bin/pip install ".[launches]"
-benchmark: $(VENV)/.bench
+benchmark: $(VENV)/.bench $(VENV)/.launches
 	$(BIN)/python experiments/benchmark.py
 
 benchmark-gpu: $(VENV)/.bench $(VENV)/.cuda
@@ -44,6 +43,12 @@ $(BIN)/python:
 
 $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# Without a GPU, the CUDA plugin complains at every start, so it gets an environment of its own.
+$(VENV)/.launches: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m venv $(VENV)/launches
+	$(VENV)/launches/bin/python -m pip install --quiet --editable ".[launches]"
 	touch $@
 
 $(VENV)/.lint: $(VENV)/.plot

@@ -1,7 +1,6 @@
 """Speed and memory, as ratios from one run. Run it on an idle machine."""
 
 import argparse
-import importlib.util
 import os
 import platform
 import subprocess
@@ -15,11 +14,12 @@ from benchmarks import gradients, logs, networks, simulator, slots, solver
 
 
 def launches():
-    if not importlib.util.find_spec("jax_cuda12_plugin"):
-        yield "launches on a GPU", "not counted: install the extra 'launches' (Linux only)"
+    python = Path(sys.prefix, "launches/bin/python")
+    if sys.platform != "linux" or not python.exists():
+        yield "launches on a GPU", "not counted: that needs Linux, and make benchmark to set it up"
         return
     script = Path(__file__).with_name("launches.py")
-    for row in subprocess.check_output([sys.executable, script], text=True).splitlines():
+    for row in subprocess.check_output([python, script], text=True).splitlines():
         name, figure = row.split("\t")
         yield f"launches on an H100: {name}", figure
 

@@ -9,6 +9,7 @@ import collections
 import contextlib
 import importlib.util
 import itertools
+import logging
 import os
 import re
 import sys
@@ -84,7 +85,8 @@ def total(schedule, trips):
             )
             return count * launches(body) + (0 if known else count + 1) * launches(test)
         if kind == "conditional":
-            branches = re.search(r"branch_computations=\{(.*?)\}", text)[1].split(", ")
+            named = re.findall(r"(?:true|false|branch)_computations?=(\{.*?\}|%[\w.-]+)", text)
+            branches = re.findall(r"%[\w.-]+", " ".join(named))
             return max(map(launches, branches))
         if kind == "call":
             return launches(re.search(r"to_apply=(%[\w.-]+)", text)[1])
@@ -114,6 +116,7 @@ def main():
     compiler = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations[0]
     flags = f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={compiler}"
     os.environ.update(JAX_PLATFORMS="cpu", XLA_FLAGS=flags, TF_CPP_MIN_LOG_LEVEL="3")
+    logging.getLogger("jax._src.xla_bridge").setLevel(logging.CRITICAL)  # it finds no GPU
     import jax
 
     import aoi_jax as aoi
