@@ -226,7 +226,7 @@ def _one_file(read: _Read, unit: Any, offset: Any, notes: list[str]) -> Log:
         else:
             values["generated"] = values["received"] - delays
     else:
-        values["received"] = values["received"] + float(origins["received"] - origin)
+        values["received"] += float(origins["received"] - origin)
         _check_zones(
             read, values["received"][:10_000] - values["generated"][:10_000], offset, notes
         )

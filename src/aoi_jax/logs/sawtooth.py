@@ -1,5 +1,6 @@
 """One source's age over a log, as teeth: exact integrals, and error bars from batches of them."""
 
+import itertools
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from aoi_jax.simulation import metrics
 from aoi_jax.simulation.totals import Wanted
 
 _FINE = 4096  # batches that the correlation is read from
+_CACHED = 2**15  # teeth that are integrated at once
 _MOST_BATCHES, _FEWEST_BATCHES = 40, 6
 _BATCH_SPELLS, _NEEDED_SPELLS = 25, 150  # correlation times in a batch, and in a log
 
@@ -31,7 +33,7 @@ class Teeth(NamedTuple):
         missing, lost = np.isnan(came), updates.untimed
         if missing.any():  # a row without a reception may be the sending of one that has one
             unseen, made, came = np.sort(made[missing]), made[~missing], came[~missing]
-            lost += len(unseen) - _shared(unseen, made)
+            lost += len(unseen) - _shared(unseen, np.sort(made))
         if np.any(came[1:] < came[:-1]):
             order = np.argsort(came, kind="stable")
             made, came = made[order], came[order]
@@ -40,9 +42,10 @@ class Teeth(NamedTuple):
             made, came = made[order], came[order]
         rows, duplicates = len(made), 0
         if np.any(made[1:] <= made[:-1]):
-            fresh = np.append(True, made[1:] > np.maximum.accumulate(made)[:-1])
-            duplicates = int(np.count_nonzero(np.diff(np.sort(made)) == 0))
-            made, came = made[fresh], came[fresh]
+            newest = np.maximum.accumulate(made) if np.any(made[1:] < made[:-1]) else made
+            fresh = np.append(True, made[1:] > newest[:-1])
+            stale, made, came = np.sort(made[~fresh]), made[fresh], came[fresh]
+            duplicates = _shared(stale, made)
         if updates.skipped is not None:
             lost = max(lost - updates.untimed + int(updates.skipped.sum()), lost)
         return cls(came, came - made, lost, rows - len(made), duplicates)
@@ -80,24 +83,14 @@ class Summary(NamedTuple):
 
 def summarise(teeth: Teeth, thresholds: Host, levels: Host, variance: bool) -> Summary:
     """Integrate over the teeth, which must be at least one."""
-    widths, lows = np.diff(teeth.times), teeth.delays[:-1]
-    starts = np.linspace(0, len(widths), min(_FINE, len(widths)), endpoint=False).astype(int)
+    count = len(teeth.times) - 1
+    starts = np.linspace(0, count, min(_FINE, count), endpoint=False).astype(int)
     quantiles = teeth.quantiles(levels) if levels.size else levels
-
-    def summed(terms: Host) -> Host:
-        return np.add.reduceat(terms, starts)
-
-    middles = lows + widths / 2
-    time, areas, peaks = summed(widths), widths * middles, summed(lows)
-    sums = [summed(areas), np.diff(starts, append=len(widths)), summed(teeth.delays[1:])]
-    if variance:
-        sums.append(summed(areas * middles) + summed(widths * widths * widths) / 12)
-    del middles, areas
-    sums += [summed(np.clip(lows + widths - age, 0, widths)) for age in (*thresholds, *quantiles)]
-    wanted, fine = (
-        Wanted(variance, False, len(thresholds) + len(levels)),
-        np.stack([*sums, peaks, time]),
-    )
+    edges, step = np.append(starts, count), max(1, _CACHED * len(starts) // count)
+    ages = np.append(thresholds, quantiles)
+    pieces = (edges[first : first + step + 1] for first in range(0, len(starts), step))
+    fine = np.hstack([_integrals(teeth, piece, ages, variance) for piece in pieces])
+    wanted = Wanted(variance, False, len(ages))
 
     def pooled(table: Host) -> dict[str, metrics.Pooled]:
         flows = metrics.per_time(table[None, None, :-2], table[None, None, -1:])
@@ -119,8 +112,8 @@ def summarise(teeth: Teeth, thresholds: Host, levels: Host, variance: bool) -> S
     )
     means = {name: np.asarray(p.mean) for name, p in found.items()}
     # No log resolves less than one delivery, nor a tail less than a burst, as long as a spell.
-    burst = 1 / spells if spells < len(starts) / 2 else 2 / len(widths)
-    floors = {name: np.abs(means[name]) / len(widths) for name in found} | {"violation": 2 * burst}
+    burst = 1 / spells if spells < len(starts) / 2 else 2 / count
+    floors = {name: np.abs(means[name]) / count for name in found} | {"violation": 2 * burst}
     stderrs = {
         name: np.hypot(p.stderr if batches > 1 else np.inf + 0 * p.mean, floors[name])
         for name, p in found.items()
@@ -142,10 +135,23 @@ def summarise(teeth: Teeth, thresholds: Host, levels: Host, variance: bool) -> S
     return Summary(means, stderrs, batches, spells, drifts, unsure)
 
 
+def _integrals(teeth: Teeth, edges: Host, ages: Host, variance: bool) -> Host:
+    """(totals, batches): an engine's totals, then the ages that teeth start from, and the time."""
+    own = slice(edges[0], edges[-1] + 1)
+    widths, delays = np.diff(teeth.times[own]), teeth.delays[own]
+    lows = delays[:-1]
+    middles = lows + widths / 2
+    terms = [widths * middles, np.ones(len(widths)), delays[1:]]
+    if variance:
+        terms.append(widths * (middles * middles + widths * widths / 12))
+    above = (np.clip(lows + widths - age, 0, widths) for age in ages)
+    rows = itertools.chain(terms, above, (lows, widths))
+    return np.stack([np.add.reduceat(row, edges[:-1] - edges[0]) for row in rows])
+
+
 def _shared(sorted_values: Host, others: Host) -> int:
-    """How many of the sorted values are repeats of each other, or among the others."""
+    """How many of the sorted values are repeats of each other, or among the sorted others."""
     distinct = sorted_values[np.append(True, np.diff(sorted_values) > 0)]
-    others = np.sort(others)
     places = np.minimum(np.searchsorted(others, distinct), max(len(others) - 1, 0))
     among = int(np.count_nonzero(others[places] == distinct)) if len(others) else 0
     return len(sorted_values) - len(distinct) + among

@@ -14,7 +14,7 @@ from aoi_jax.logs.log import MAX_ROWS
 from aoi_jax.model import checks
 
 MAX_BYTES = 2**31
-_PART, _HEAD = 2**24, 2**18  # bytes
+_PART, _HEAD = 2**22, 2**18  # bytes
 _DATE = re.compile(r"\d{4}-\d\d-\d\d[Tt ]")
 # A line break within a quoted cell ends no line.
 _LINE = re.compile(r'((?:(?<![^,;\t|\n])"(?:[^"]|"")*+"(?=[,;\t|\r\n])|[^\n])*+)\n')
