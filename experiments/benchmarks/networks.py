@@ -60,9 +60,14 @@ def networks(quick):
 
 
 def large_networks():
-    for name, net in (("gossip ring of 1000 places", RING), ("100 sources on one link", CROWD)):
+    cases = {
+        "gossip ring of 1000 places, 64 paths": f"{RING}, paths=64",
+        "gossip ring of 1000 places": RING,
+        "100 sources on one link": CROWD,
+    }
+    for name, arguments in cases.items():
         worst = "(lambda age: np.nanmax(age.stderr[1:] / age.mean[1:]))"
-        run = measure.fresh(f"{worst}(simulate({net}).age)", again=False)
+        run = measure.fresh(f"{worst}(simulate({arguments}).age)", again=False)
         figure = (
             f"{run['first']:.0f} s, {run['megabytes']:.0f} MB, largest error {run['value']:.2%}"
         )

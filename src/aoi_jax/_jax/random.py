@@ -5,16 +5,17 @@ whatever the cores or devices, and two runs at different rates can share theirs.
 The seed of a stream is an output of its parent: key, row, path, node.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, namespace
+from aoi_jax._jax.tracing import IN_BOUNDS, Array, namespace
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _DRAW_STRIDE = np.uint64(0xD1342543DE82EF95)  # separates the several draws of one update
+_CELL = 2**40
 
 
 def splitmix64(seed: Array, index: Array | int) -> Array:
@@ -53,6 +54,35 @@ def uniform_pairs(seed: Array, index: Array, draw: Any = 0, *, run: int | None =
     halves = (runs >> np.array([32, 0], np.uint64)[None, :, None, None]).astype(jnp.uint32)
     numbers = (halves >> 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-31 + 2.0**-32
     return numbers.reshape(-1, bits.shape[1])
+
+
+class Urn(NamedTuple):
+    """Picks an index by its weight in constant time (Walker's alias method).
+
+    Each index owns an equal cell, keeps a share of it, and leaves the rest to a heavier index.
+    """
+
+    kept: Array
+    other: Array
+
+    @classmethod
+    def of(cls, weights: Array) -> "Urn":
+        """Cells with room fill up in turn from those with too much. Whole numbers keep it exact."""
+        xp, count = namespace(weights), len(weights)
+        excess = xp.floor(weights / weights.sum() * count * _CELL).astype(np.int64) - _CELL
+        excess -= excess.sum() * (xp.arange(count) == excess.argmax())
+        given = xp.cumsum(xp.maximum(excess, 0))
+        taken = xp.append(0, xp.cumsum(xp.maximum(-excess, 0)))
+        room = xp.where(excess > 0, taken[xp.searchsorted(taken, given)] - given, -excess)
+        other = xp.searchsorted(given, xp.where(excess > 0, given, taken[:-1]), side="right")
+        return cls(1 - room / _CELL, xp.minimum(other, count - 1).astype(np.int32))
+
+    def pick(self, uniform: jax.Array) -> jax.Array:
+        """An index for each float64 number in (0, 1)."""
+        place = uniform * len(self.kept)
+        cell = jnp.minimum(place.astype(jnp.int32), len(self.kept) - 1)
+        kept, other = (jnp.asarray(part).at[cell].get(**IN_BOUNDS) for part in self)
+        return jnp.where(place - cell < kept, cell, other)
 
 
 def _outputs(seed: Array, index: Array | int, draw: Any) -> Array:

@@ -41,7 +41,7 @@ class Job(NamedTuple):
 class Shared(NamedTuple):
     """What all paths have in common."""
 
-    edges: Any  # (nodes,): the cumulative shares of the positions' rates
+    urn: random.Urn  # picks each position by its rate
     weights: Any  # (1 + nodes, objectives): of each position's age in each objective
 
 
@@ -145,10 +145,7 @@ class GatedKernel:
     def _positions(self, job: Job, shared: Shared, batch: jax.Array) -> jax.Array:
         """Whose clock each tick of a batch is: (ticks, paths)."""
         index = batch * _BATCH + jnp.arange(1, _BATCH + 1)[:, None]
-        uniform = random.uniform(job.seed[None], index)
-        if self.nodes <= 16:
-            return jnp.asarray(sum((uniform > edge).astype(jnp.int32) for edge in shared.edges))
-        return jnp.searchsorted(shared.edges, uniform, method="scan_unrolled").astype(jnp.int32)
+        return shared.urn.pick(random.uniform(job.seed[None], index))
 
 
 def is_affordable(rates: Array, plan: Plan) -> Array:
@@ -174,7 +171,7 @@ def estimate(batch: Batch, target: Target, progress: Progress | None = None) -> 
 
     # The warm-up is also the look-ahead, so it is never a user's short one.
     job = Job(batches(plan.advised), batches(plan.window), batch.seeds)
-    shared = Shared((xp.cumsum(rates) / total)[:-1], weights)
+    shared = Shared(random.Urn.of(xp.where(plan.runs, rates, 1)), weights)
     runner = Runner(
         GatedKernel(len(rates) - 1, weights.shape[1]), shared, settings.devices, settings.paths
     )

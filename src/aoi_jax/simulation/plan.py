@@ -19,6 +19,7 @@ from aoi_jax.simulation.settings import MAX_UPDATES, MAX_WORK, Settings
 from aoi_jax.simulation.totals import Wanted
 
 DEFAULT_UPDATES = 10_000
+_COSTLY = 8  # the work of an update from which the default window spans fewer than four warm-ups
 SLOWEST, FASTEST = 1e-6, 1e15  # rates, over the pace, that the kernels resolve
 PILOT_PATHS = 128
 PILOT_SEED = np.uint64(0x70696C6F74)
@@ -96,7 +97,8 @@ def make_plan(engine: QueueingEngine, numbers: Numbers, settings: Settings, runn
     def window(advised: Array) -> Array:
         if settings.updates is not None:
             return xp.full(advised.shape, float(settings.updates))
-        return xp.ceil(xp.maximum(4 * advised, DEFAULT_UPDATES / work) / 100) * 100
+        warmups = xp.clip(4 * _COSTLY / work, 1, 4)
+        return xp.ceil(xp.maximum(warmups * advised, DEFAULT_UPDATES / work) / 100) * 100
 
     def fits(length: Array) -> Array:
         return length * work <= min(MAX_UPDATES, MAX_WORK / settings.paths)

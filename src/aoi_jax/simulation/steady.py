@@ -59,7 +59,7 @@ def simulate(
         key: A JAX key or an int seed.
         paths: Independent sample paths; 1024 by default. With ``rtol``, the number to start with.
         updates: The window of each path is ``updates`` over the sources' total rate. By default
-            it is 10,000 updates (fewer on a large network) or four warm-ups, whichever is longer.
+            it is the longer of 10,000 updates and four warm-ups, and less on a large network.
         warmup: The time to discard first. By default it is chosen from the system.
         thresholds: Ages whose chance of being exceeded is wanted.
         quantiles: Levels between 0 and 1 at which the quantiles of the age are wanted.

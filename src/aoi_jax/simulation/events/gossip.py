@@ -66,7 +66,7 @@ class GossipKernel(ChunkedKernel):
     @property
     def bytes_per_path(self) -> int:
         """Far more than the memory of a path: narrow blocks keep their scattered rows in cache."""
-        return 512 * (self.chunk + self.clocks) + 48 * self.ledger.entries * self.wanted.rows
+        return 256 * (self.chunk + self.clocks) + 48 * self.ledger.entries * self.wanted.rows
 
     def first(self, job: Any, shared: Ticks) -> tuple[None, int]:
         """Memoryless clocks have no state."""
@@ -87,14 +87,13 @@ class GossipKernel(ChunkedKernel):
     def stepper(self, job: Any, shared: Ticks, done: Array, limit: Array) -> Any:
         """The step of the chunk that follows ``done`` steps."""
         ledger, index = self.ledger, done + jnp.arange(1, self.chunk + 1)[:, None]
-        edges = jnp.cumsum(shared.runs / job.means[:, 0])
+        rates = shared.runs / job.means[:, 0]
 
         def uniform(draw: int) -> Array:
             return random.uniform(job.seed[None], index, draw)
 
-        gaps = Exponential().draw(uniform) / edges[-1]
-        owners = jnp.searchsorted(edges, uniform(1) * edges[-1], method="scan_unrolled")
-        owners = jnp.minimum(owners, self.clocks - 1).astype(jnp.int32)
+        gaps = Exponential().draw(uniform) / rates.sum()
+        owners = random.Urn.of(rates).pick(uniform(1))
         loss = jnp.pad(job.loss[:, 0], (self.clocks - len(job.loss), 0))
         kept = (
             uniform(clocks.LOSS_DRAW) >= loss[owners] if self.lossy else jnp.ones_like(gaps, bool)
