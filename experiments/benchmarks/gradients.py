@@ -15,15 +15,21 @@ def scores(quick):
         kinds = (["replace", "preempt", "block"] * nodes)[:nodes]
         line = aoi.Line(1.0, [1.0, 0.5, 0.25] if nodes == 3 else np.ones(nodes), discipline=kinds)
         run = functools.partial(aoi.sensitivity, line, updates=500 if quick else 10_000)
+        ours, theirs = [], []  # each call has a new key, to average the noise of the variances
+
+        def call(found, run=run, **options):
+            found.append(run(len(found), **options).rates)
+
         estimators = [
-            functools.partial(run, estimator="scores", paths=1024),
-            functools.partial(run, estimator="differences", paths=paths),
+            functools.partial(call, ours, estimator="scores", paths=1024),
+            functools.partial(call, theirs, estimator="differences", paths=paths),
         ]
-        ours, theirs = (estimator().rates for estimator in estimators)
-        if (np.abs(ours.mean - theirs.mean) / np.hypot(ours.stderr, theirs.stderr)).max() > 5:
+        own, other = measure.side_by_side(estimators, 5 if nodes == 3 and not quick else 1)
+        spread = np.hypot(ours[0].stderr, theirs[0].stderr)
+        if (np.abs(ours[0].mean - theirs[0].mean) / spread).max() > 5:
             raise SystemExit("scores and differences disagree.")
-        own, other = measure.side_by_side(estimators, 3 if nodes == 3 else 1, warm=True)
-        gain = other * np.mean(theirs.stderr**2) / (own * np.mean(ours.stderr**2))
+        variances = [np.mean([one.stderr**2 for one in found]) for found in (ours, theirs)]
+        gain = other * variances[1] / (own * variances[0])
         yield f"scores, n = {nodes}", f"{own:.3g} s; differences need {gain:.1f}x the time"
 
 
