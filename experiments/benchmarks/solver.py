@@ -20,12 +20,11 @@ def occupancy(quick):
     (ours,) = measure.side_by_side([functools.partial(aoi.shs.solve, model)], 5)
     yield f"occupancy, n = {nodes}", f"{ours:.3g} s; spsolve {theirs:.3g} s, {theirs / ours:.0f}x"
     rates = np.geomspace(1e3, 1e-3, 2 if quick else 10)
-    models = [aoi.shs.occupancy(aoi.Line(1.0, own)) for own in (rates, rates[::-1], rates**0)]
-    falling, rising, even = measure.side_by_side(
-        [functools.partial(aoi.shs.solve, m) for m in models], 5
-    )
-    figure = f"{falling / even:.1f}x the time of even rates; in reverse {rising / even:.1f}x"
-    yield f"rates from 1e3 down to 1e-3, n = {len(rates)}", figure
+    lines = [(1.0, rates**0), (1.0, rates), (1.0, rates[::-1]), (1e3, rates)]
+    models = [aoi.shs.occupancy(aoi.Line(*line)) for line in lines]
+    even, *stiff = measure.side_by_side([functools.partial(aoi.shs.solve, m) for m in models], 5)
+    figure = "{:.1f}x the time of even rates; in reverse {:.1f}x; with the arrival rate 1e3 {:.1f}x"
+    yield f"rates from 1e3 down to 1e-3, n = {len(rates)}", figure.format(*np.divide(stiff, even))
     if not quick:
         call = "shs.solve(shs.occupancy(Line(1.0, np.linspace(0.5, 2, 16))))"
         large = measure.fresh(call, again=False)

@@ -138,7 +138,7 @@ def test_gossip_on_a_large_ring_and_a_complete_graph():
         exact.age(gossip(30, True))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(50))
 @pytest.mark.study(quick=1)
 def test_the_automatic_shs_agrees_with_simulation(seed):
     rng = np.random.default_rng(seed)

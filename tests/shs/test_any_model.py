@@ -77,10 +77,36 @@ def test_a_truncated_queue_with_its_gradient():
     [np.logspace(3, -3, 10), np.logspace(-3, 3, 10), np.array([1e3, 1e-3] * 5)],
     ids=["falling", "rising", "alternating"],
 )
-def test_stiff_rates_need_no_elimination(rates):
-    solution = shs.solve(shs.occupancy(aoi.Line(1.0, rates)))
-    assert solution.method == "iterate"
+def test_sweeps_alone_get_through_stiff_rates(rates):
+    solution = shs.solve(shs.occupancy(aoi.Line(1.0, rates)), method="iterate")
     assert_allclose(solution.age, 1 + np.sum(1 / rates), rtol=1e-10)
+
+
+@pytest.mark.parametrize("order", [np.sort, np.asarray, np.random.default_rng(0).permutation])
+def test_stiff_rates_are_eliminated_to_the_last_digits(order, compilations):
+    rates = order(np.logspace(6, -6, 11))
+    with compilations() as compiled:
+        solution = shs.solve(shs.occupancy(aoi.Line(rates[0], rates[1:])), moments=2)
+    assert not compiled
+    assert_allclose(solution.age, np.sum(1 / rates), rtol=1e-13)
+    assert_allclose(solution.age_variance, np.sum(1 / rates**2), rtol=1e-12)
+
+
+def test_a_short_chain_whose_probabilities_span_more_than_float64():
+    steps = [(q, q + 1, 1e4, [0]) for q in range(299)] + [(q + 1, q, 1.0, [0]) for q in range(299)]
+    model = shs.Model(np.ones((300, 1)), steps + [(q, q, 2.0, [None]) for q in range(300)])
+    assert_allclose(shs.solve(model).age, 0.5, rtol=1e-12)
+
+
+@pytest.mark.study
+def test_the_gradient_of_a_large_stiff_model():
+    def age(rates):
+        return shs.solve(shs.occupancy(aoi.Line(1.0, rates))).age
+
+    rates = np.logspace(3, -3, 10)
+    with jax.enable_x64(True):
+        moves = jax.grad(age)(rates) * rates
+    assert_allclose(moves, -1 / rates, rtol=1e-6, atol=1e-9 * np.sum(1 / rates))
 
 
 @pytest.mark.parametrize(

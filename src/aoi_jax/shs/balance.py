@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 
 from aoi_jax._jax.tracing import Array, Host, add_at, cond, namespace
 from aoi_jax.model import checks
-from aoi_jax.shs import elimination, linear, stationary
+from aoi_jax.shs import elimination, linear, on_host, stationary
 from aoi_jax.shs.equations import Equations
 from aoi_jax.shs.linear import Solved, System
 from aoi_jax.shs.ordering import Shape, Terms
@@ -101,31 +101,24 @@ def solve(recipe: Recipe, equations: Equations, places: Any, given: jax.Array) -
     )
 
 
-def on_host(recipe: Recipe, equations: Equations, given: Host) -> Balanced:
-    """Solve a small concrete model by elimination in NumPy, with nothing to compile."""
+def solve_on_host(recipe: Recipe, equations: Equations, given: Host) -> Balanced:
+    """Solve a concrete model by elimination in NumPy."""
     unit = 1 / given.max()
     chain, system = systems(equations, given * unit, recipe.sizes)
 
-    def dense(system: System) -> Host:
-        size = len(system.diagonal)
-        return np.asarray(
-            add_at(size * size, system.row * size + system.column, system.weight)
-        ).reshape(size, size)
-
-    def residual(system: System, weights: Host, x: Host, right: Any) -> float:
+    def residual(system: System, weights: Any, x: Host, right: Any) -> float:
         inflow, outflow = weights @ x + right, np.asarray(system.diagonal) * x
         return float(np.max(np.abs(inflow - outflow) / (np.abs(inflow) + np.abs(outflow) + 1e-250)))
 
-    rates, weights = dense(chain), dense(system)
-    pi = elimination.invert_on_host(rates.T, (np.arange(len(rates)) == 0) * 1.0)[0]
-    pi, state = pi / pi.sum(), equations.cell // recipe.sizes[1]
+    rates, weights = on_host.weights_of(chain), on_host.weights_of(system)
+    pi, state = on_host.stationary(rates.T.toarray()), equations.cell // recipe.sizes[1]
     scale = np.maximum(pi, _LEAST)
     slack = np.asarray(_slack(equations, given * unit, scale))
-    inverse = elimination.invert_on_host(weights * scale[state], slack)
+    scaled = on_host.solver((weights * scale[state]).tocsr(), slack)
     moments, residuals = [pi[state]], [residual(chain, rates, pi, 0)]
     for order in range(1, recipe.moments + 1):
         right = order * equations.growth * moments[-1]
-        moments.append(scale[state] * (inverse @ right))
+        moments.append(scale[state] * scaled(right))
         residuals.append(residual(system, weights, moments[-1], right))
     return _balanced(recipe, equations, pi, moments[1:], unit, np.max(residuals), np.True_)
 

@@ -10,10 +10,9 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from aoi_jax._jax.tracing import Host, loop
+from aoi_jax._jax.tracing import loop
 from aoi_jax.shs.linear import System
 from aoi_jax.shs.ordering import Shape
 
@@ -58,19 +57,6 @@ def stationary(rates: System, place: Array, shape: Shape) -> Array:
     blocks, scales = jax.lax.scan(up, start, (lower, inverses), reverse=True)[1]
     pi = (blocks * jnp.exp(scales - scales.max())[:, None]).ravel()[place]
     return cast(Array, pi / pi.sum())
-
-
-def invert_on_host(weights: Host, slack: Host) -> Host:
-    """``invert`` in NumPy, for a matrix so small that compiling would cost more than solving."""
-    matrix, slack = weights.copy(), slack.copy()
-    for index in range(len(slack)):
-        outflow = slack[index] + matrix[index, index + 1 :].sum()
-        pivot = 1 / outflow if outflow > 0 else np.nan
-        through, own = matrix[:, index] * pivot, matrix[index].copy()
-        matrix += np.outer(through, own)
-        slack += through * slack[index]
-        matrix[:, index], matrix[index], matrix[index, index] = through, own * pivot, pivot
-    return matrix
 
 
 def _blocks(values: Array, place: Array, shape: Shape, padding: float) -> Array:

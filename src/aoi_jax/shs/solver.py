@@ -12,7 +12,7 @@ from aoi_jax._jax.derivatives import differentiable
 from aoi_jax._jax.tracing import Array, is_traced, namespace
 from aoi_jax.model import checks
 from aoi_jax.model.tables import Table, Tabular
-from aoi_jax.shs import balance
+from aoi_jax.shs import balance, on_host
 from aoi_jax.shs.balance import Balanced, Recipe
 from aoi_jax.shs.equations import Analysis, analyse
 from aoi_jax.shs.model import Model, checked
@@ -20,7 +20,8 @@ from aoi_jax.shs.ordering import MAX_DIRECT, Shape
 
 MAX_MOMENTS = 12
 _ALWAYS_DIRECT = 256**3  # multiplications
-_ON_HOST = 400  # unknowns
+_SMALL, _MOST_ON_HOST = 400, 2**14  # unknowns
+_STIFF = 1e4  # the fastest rate over the slowest
 _METHODS = ("iterate", "direct", "ordered")
 
 
@@ -86,7 +87,8 @@ def solve(
         model: The model.
         moments: How many moments of the ages to find; 2 gives the variance.
         method: ``iterate``, ``direct``, or ``auto``. That takes equations without cycles in order,
-            eliminates small or narrow ones, and iterates the rest, falling back on elimination.
+            eliminates small, narrow or stiff ones, and iterates the rest, falling back on
+            elimination.
         max_iterations: The cap on the sweeps of each iteration.
 
     Raises:
@@ -111,11 +113,11 @@ def solve(
             "higher moments would need their correlations. Use moments=1."
         )
     recipe = recipe_of(analysis, variables, moments, method, limit)
-    small = max(len(equations.cell), len(kept)) <= _ON_HOST and method != "iterate"
-    if small and not is_traced(rates):
+    found = None
+    if not is_traced(rates) and _suits_host(recipe, len(equations.cell), method, rates):
         with np.errstate(all="ignore"):
-            found = balance.on_host(recipe, equations, np.asarray(rates))
-    else:
+            found = balance.solve_on_host(recipe, equations, np.asarray(rates))
+    if found is None or not found.converged:
         found = differentiable(
             functools.partial(balance.solve, recipe, equations, analysis.places), rates
         )
@@ -171,6 +173,15 @@ def caption(solution: Solution) -> str:
         f"method {solution.method}; iterations {solution.iterations}; "
         f"residual {solution.residual:.1e}"
     )
+
+
+def _suits_host(recipe: Recipe, unknowns: int, method: str, rates: Array) -> bool:
+    """Whether compiling would cost more than eliminating, or sweeping through stiff rates would."""
+    if max(unknowns, recipe.sizes[0]) <= _SMALL:
+        return method != "iterate"
+    sweeps = method == "auto" and not {"either", "iterate"}.isdisjoint(recipe.methods)
+    fits = unknowns <= _MOST_ON_HOST and recipe.sizes[0] <= on_host.LARGEST
+    return bool(sweeps and fits and rates.max() > _STIFF * rates.min())
 
 
 def _solution(found: Balanced, recipe: Recipe, kept: Array, states: int) -> Solution:
