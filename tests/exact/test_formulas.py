@@ -141,11 +141,16 @@ def test_gossip_on_a_large_ring_and_a_complete_graph():
 @pytest.mark.parametrize("seed", range(50))
 @pytest.mark.study(quick=1)
 def test_the_automatic_shs_agrees_with_simulation(seed):
-    rng = np.random.default_rng(seed)
-    net = random_systems.network(
-        rng, lambda rng: E2 if rng.random() < 0.2 else M, 3, 1, bounded=True
-    )
-    model = aoi.shs.occupancy(net, node=2, source="a")
+    rng, model = np.random.default_rng(seed), None
+    while model is None:
+        net = random_systems.network(
+            rng, lambda rng: E2 if rng.random() < 0.2 else M, 3, 1, bounded=True
+        )
+        try:
+            model = aoi.shs.occupancy(net, node=2, source="a")
+        except ValueError as error:
+            if "past the size limit" not in str(error):
+                raise
     solution, where = aoi.shs.solve(model, 2), net.index(2, "a")
     run = aoi.simulate(net, paths=64, updates=2000, thresholds=[solution.age])
     agrees(run.age[where], solution.age, within=0.01)

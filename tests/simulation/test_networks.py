@@ -181,3 +181,22 @@ def test_a_new_discipline_is_one_definition():
     line = aoi.Line(1.0, [1.0], discipline="two-places")
     assert_allclose(aoi.exact.throughput(line), 3 / 4)  # M/M/1/3 is full a quarter of the time
     agrees(aoi.simulate(line, **SIZES).age, aoi.exact.age(line), within=0.002)
+
+
+QUICK_LINK = Network([Source("a", 0.5, at=0), Source("b", 1.0, at=0)], [Link(0, 1, 10.0)])
+QUICK_AGES = [[2, 1], [2.3, 1.15]]  # after the link, one plus its load over the source's rate
+
+
+def test_squared_scores_take_out_the_luck_of_the_sources():
+    plain, controlled = (
+        aoi.simulate(QUICK_LINK, paths=256, updates=1000, controls=flag) for flag in (False, True)
+    )
+    assert np.all((plain.age.stderr[1] / controlled.age.stderr[1]) ** 2 > 3)
+    agrees(controlled.age, QUICK_AGES, within=0.003)
+
+
+@pytest.mark.study
+def test_squared_scores_add_no_bias_with_few_short_paths():
+    means = [aoi.simulate(QUICK_LINK, seed, paths=64, updates=30).age.mean for seed in range(1000)]
+    pooled = aoi.Estimate(np.mean(means, 0), np.std(means, 0) / 1000**0.5, 999)
+    agrees(pooled, QUICK_AGES, within=0.002)

@@ -24,12 +24,16 @@ _CPU = Tuning(256, 2**27, 2**24)
 _ACCELERATOR = Tuning(2**16, 2**32, 2**30)
 
 
-def compiler_options(platform: str, reduces: bool) -> dict[str, Any]:
-    """XLA's options for a kernel, which ``reduces`` if its inner loop is made of reductions."""
+def compiler_options(platform: str, long_step: bool) -> dict[str, Any]:
+    """XLA's options for a kernel. A ``long_step`` has many small parts, reductions among them."""
     # Each core has a block of its own, so XLA must not also split a block's operations among them.
     # XLA compiles a small loop as one function, whose reductions it then fails to vectorise.
-    passes = "cpu-parallel-task-assigner" + ",small-while-loop-hoisting" * reduces
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": passes}
+    passes = "cpu-parallel-task-assigner" + ",small-while-loop-hoisting" * long_step
+    options = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": passes,
+        "xla_cpu_copy_insertion_use_region_analysis": long_step,  # fewer copies of a loop's state
+    }
     return options if platform == "cpu" else {}
 
 

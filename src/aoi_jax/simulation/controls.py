@@ -16,14 +16,19 @@ _GROUPS_EACH, _MOST = 12, 64
 
 
 def pooled_scores(scores: Array, usable: Host, weights: Array) -> Array:
-    """At most one control for every 12 groups, from (rows, clocks, groups).
+    """At most one control for every 12 groups, from (rows, clocks and further controls, groups).
 
-    Neighbouring clocks are summed, by ``weights`` (rows, clocks), where there are too many.
+    Neighbouring clocks are summed, by ``weights`` (rows, clocks), where there are too many. The
+    further controls come in only if all have room.
     """
     xp, clocks = namespace(scores, weights), np.flatnonzero(usable)
-    count = min(len(clocks), scores.shape[-1] // _GROUPS_EACH, _MOST)
+    room, further = min(scores.shape[-1] // _GROUPS_EACH, _MOST), scores[:, len(usable) :]
+    count = min(len(clocks), room)
     weighted = xp.moveaxis(scores[:, clocks] * weights[:, clocks, None], 1, 0)
-    return xp.moveaxis(add_at(count, np.arange(len(clocks)) * count // len(clocks), weighted), 0, 1)
+    pooled = xp.moveaxis(
+        add_at(count, np.arange(len(clocks)) * count // len(clocks), weighted), 0, 1
+    )
+    return xp.concatenate([pooled, further], 1) if count + further.shape[1] <= room else pooled
 
 
 def corrected(flows: Pooled, controls: Array) -> Pooled:

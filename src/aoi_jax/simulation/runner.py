@@ -48,7 +48,8 @@ class Runner:
         tuning = hardware.tuning(platform)
         fits = max(1, tuning.memory // self.kernel.on(platform).bytes_per_path)
         share = 1 << (-(-self.size // workers) - 1).bit_length()
-        return min(max(share, _NARROWEST), tuning.widest, 1 << fits.bit_length() - 1)
+        widest = tuning.widest * getattr(self.kernel, "stretch", 1)
+        return min(max(share, _NARROWEST), widest, 1 << fits.bit_length() - 1)
 
     def totals(self, job: Any, paths: range, groups: int, progress: Progress | None = None) -> Any:
         """Run ``paths`` for each row: (rows, ..., groups), with path p in group p % groups."""
@@ -191,7 +192,7 @@ def _fold(
 @functools.lru_cache(maxsize=16)
 def _compile_fold(kernel: Kernel, width: int, platform: str, tree: Any, types: Any) -> Any:
     lowered = jax.jit(functools.partial(_fold, kernel, width)).lower(*tree.unflatten(types))
-    return lowered.compile(hardware.compiler_options(platform, getattr(kernel, "reduces", False)))
+    return lowered.compile(hardware.compiler_options(platform, getattr(kernel, "long_step", False)))
 
 
 def part(progress: Progress | None, index: int, parts: int) -> Progress | None:
@@ -285,7 +286,7 @@ def _compile(kernel: Kernel, devices: tuple[Any, ...], tree: Any, types: Any) ->
     state = typed(started.out_info, True)
     placed = jax.tree.map(lambda a: a.sharding, state)
     lowered = jax.jit(advance, donate_argnums=2, out_shardings=placed).lower(*arguments, state)
-    options = hardware.compiler_options(devices[0].platform, getattr(kernel, "reduces", False))
+    options = hardware.compiler_options(devices[0].platform, getattr(kernel, "long_step", False))
     fetch: Any = np.asarray
     if hardware.spans_hosts(devices):
 

@@ -41,5 +41,5 @@ class Totals(NamedTuple):
     """The last axis is the path, or the group of paths. An entry is a node, or a place's source."""
 
     sums: Array  # (entries, rows, ·)
-    scores: Array  # (clocks, wanted scores, ·)
+    scores: Array  # (clocks, wanted scores, ·); further rows are other controls, also of mean zero
     faults: Array  # (1, ·): how often a room overflowed, or a policy broke its contract

@@ -51,7 +51,7 @@ class SlotKernel:
     policy: Program
     sources: int
     wanted: Wanted
-    one_row, reduces = False, True
+    one_row, long_step = False, True
 
     def on(self, platform: str) -> "SlotKernel":
         """A step is as wide as the block, so one form serves every platform."""

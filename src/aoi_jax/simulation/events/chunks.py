@@ -46,7 +46,7 @@ class ChunkedKernel(abc.ABC):
 
     ledger: Ledger
     clocks: int
-    one_row = False
+    one_row, long_step = False, True
 
     @property
     @abc.abstractmethod
@@ -57,6 +57,11 @@ class ChunkedKernel(abc.ABC):
     def wanted(self) -> Wanted:
         """The totals that it gives."""
         return self.ledger.wanted
+
+    @property
+    def squared(self) -> int:
+        """The rows of scores that follow the clocks' own."""
+        return 0
 
     @property
     @abc.abstractmethod
@@ -103,9 +108,8 @@ class ChunkedKernel(abc.ABC):
         paths, dtype, scores = len(job.seed), self.ledger.dtype, self.wanted.scores
         (own, rows), book = self.first(job, shared), self.ledger.blank(paths)
         zeros, count = jnp.zeros(paths), jnp.zeros(paths, jnp.int32)
-        sums = Totals(
-            jnp.zeros(book.sums.shape), jnp.zeros((self.clocks, scores, paths)), zeros[None]
-        )
+        by_clock = jnp.zeros((self.clocks + self.squared, scores, paths))
+        sums = Totals(jnp.zeros(book.sums.shape), by_clock, zeros[None])
         moment = Moment(
             zeros.astype(dtype), book, jnp.zeros((rows, scores, paths), dtype), count, own
         )

@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 
 from aoi_jax._jax import random
+from aoi_jax._jax.tracing import tree_map
+from aoi_jax.model.distributions import Exponential
 from aoi_jax.simulation import clocks
 from aoi_jax.simulation.events.chunks import ChunkedKernel, Moment
 from aoi_jax.simulation.events.dice import Dice
 from aoi_jax.simulation.events.slots import POLLS, Features, Slots, unpack
 from aoi_jax.simulation.events.step import Servers, Step, Update
 
-_CHUNK = 64
+_CHUNK, _SMALL = 64, 32  # steps; rows of state
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,13 +25,23 @@ class EventKernel(ChunkedKernel):
     """Simulates a block of paths of any network."""
 
     features: Features
-    reduces = True
+
+    @property
+    def stretch(self) -> int:
+        """A small network stays in cache in a wider block, which spreads the cost of a step."""
+        return 2 if self.features.slots + self.ledger.entries <= _SMALL else 1
 
     @property
     def size(self) -> int:
         """The cost of a step, in rows that the search reads."""
         features = self.features
         return features.slots * (1 + 3 * features.pools * features.lanes) + 32 * features.lanes + 32
+
+    @property
+    def squared(self) -> int:
+        """The sources whose squared scores serve as further controls."""
+        wanted = self.wanted.scores == 1 and Exponential in self.features.families
+        return self.features.sources * wanted
 
     @property
     def chunk(self) -> int:
@@ -70,12 +82,14 @@ class EventKernel(ChunkedKernel):
             0 * entry if self.ledger.numbered else None,
         )
         count = jnp.zeros((features.queues, paths), jnp.int32)
-        return Servers(due.astype(dtype), held, count, count), features.slots
+        squares = jnp.zeros((self.squared, 1, paths), dtype) if self.squared else None
+        return Servers(due.astype(dtype), held, count, count, squares), features.slots
 
     def shifted(self, own: Servers, shift: Array) -> Servers:
-        """The state with its times counted from ``shift``."""
+        """The state for a new chunk, with its times counted from ``shift``."""
         held = own.held._replace(stamp=own.held.stamp - shift[None])
-        return own._replace(due=own.due - shift[None], held=held)
+        squares = tree_map(jnp.zeros_like, own.squares)
+        return own._replace(due=own.due - shift[None], held=held, squares=squares)
 
     def waits(self, moment: Moment, limit: Array) -> Array:
         """Which paths have no event left up to ``limit``."""
@@ -93,7 +107,8 @@ class EventKernel(ChunkedKernel):
             return jnp.stack([jnp.where(busy, 1 - rest, 0), busy], 1)[:, : self.wanted.scores]
 
         scores = after.scores + left(before) - left(after)
-        return jnp.zeros((self.clocks, *scores.shape[1:]), scores.dtype).at[clock].add(scores)
+        summed = jnp.zeros((self.clocks, *scores.shape[1:]), scores.dtype).at[clock].add(scores)
+        return jnp.concatenate([summed, after.own.squares]) if self.squared else summed
 
     def stepper(self, job: Any, shared: Slots, done: Array, limit: Array) -> Any:
         """The step and the luck of the chunk that follows ``done`` steps."""

@@ -45,6 +45,7 @@ class Features(NamedTuple):
 
     families: tuple[clocks.Family, ...]
     slots: int
+    sources: int  # the last of them
     lanes: int  # the links that one update can be offered to
     queues: int
     ring: int  # places in the array of each waiting room
@@ -137,6 +138,7 @@ def lay_out(
     features = Features(
         families=families,
         slots=count,
+        sources=len(sources),
         lanes=lanes,
         queues=len(queues),
         ring=1 << (int(sizes.max(initial=1)) - 1).bit_length(),

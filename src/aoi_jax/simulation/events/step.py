@@ -42,6 +42,7 @@ class Servers(NamedTuple):
     held: Update  # (slots + queues * ring, ·): in service, and then in each room's ring
     length: Array  # (queues, ·): the updates that wait
     front: Array  # where the first of them is
+    squares: Array | None  # (sources, 1, ·): their squared scores less 1, since the chunk began
 
 
 class _Start(NamedTuple):
@@ -115,9 +116,9 @@ class Step:
             _Start(slot, ends, restarts, own_key, None),
             _Start(server, starts, starts, key, cut),
         )
-        due, scores = self._draw(index, luck, pair, now, due, moment.scores)
+        due, scores, squares = self._draw(index, luck, pair, now, due, moment.scores, own.squares)
         faults = moment.faults + faults.any(0) if features.can_overflow else moment.faults
-        return Moment(now, book, scores, faults, own._replace(due=due, held=held))
+        return Moment(now, book, scores, faults, own._replace(due=due, held=held, squares=squares))
 
     def _earliest(self, due: Array) -> tuple[Array, Array, Array]:
         """The time of the next event, the clocks with ties made exact, and its slot."""
@@ -266,7 +267,8 @@ class Step:
         now: Array,
         due: Array,
         scores: Array,
-    ) -> tuple[Array, Array]:
+        squares: Array | None,
+    ) -> tuple[Array, Array, Array | None]:
         """Set the clocks of the slots that change, and add their draws' scores."""
         families, table, wanted = (
             self.features.families,
@@ -305,7 +307,12 @@ class Step:
                     jnp.stack([score, count][: wanted or 1], -2),
                 )
             )
-        return put(due, *times), add(scores, *terms) if wanted else scores
+        if squares is not None:  # the sources have the last slots
+            source = one.slot - (self.none - len(squares))
+            counts = one.begins & (source >= 0) & clocks.is_exponential(families, table, owners[0])
+            term = drawn[0] * (drawn[0] - 2)
+            squares = add(squares, (jnp.where(counts, source, len(squares)), term[None]))
+        return put(due, *times), add(scores, *terms) if wanted else scores, squares
 
 
 def _choose(chosen: Array, one: Update, other: Update) -> Update:
