@@ -65,7 +65,7 @@ def run(folder, quick):
     value.axhline(1, label="exact", **figures.EXACT)
     value.set(xlabel="node", xticks=nodes, ylabel="estimate over the true derivative")
     cost.set(xlabel="node", xticks=nodes, ylabel="relative variance times seconds")
-    value.legend()
+    value.legend(loc="center", bbox_to_anchor=(0.5, 0.4))
     cost.legend()
     figures.save(figure, folder, "gradient_estimators", rows)
 

@@ -104,7 +104,7 @@ def count(jax, function, rates):
         jax.block_until_ready(jax.jit(lambda rates: function(rates, COUNTED_PATHS))(rates))
         jax.effects_barrier()
     target = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1")
-    place = jax.sharding.SingleDeviceSharding(target.devices[0])
+    place = jax.sharding.make_single_device_sharding(target.devices[0])
     shape = jax.ShapeDtypeStruct(rates.shape, np.float32, sharding=place)
     with numbered_loops(jax):
         schedule = jax.jit(lambda rates: function(rates, PATHS)).lower(shape).compile().as_text()

@@ -16,7 +16,7 @@ from aoi_jax.model.distributions.base import Reader, Standard, standard
 T = TypeVar("T")
 Family = type[Standard] | Distribution  # a user's own distribution is a family of one
 MAX_FAMILIES = 40
-LOSS_DRAW, ROUTE_DRAW, PHASE_DRAW = range(2**30, 2**30 + 3)  # far from those that a family uses
+LOSS_DRAW, ROUTE_DRAW = range(2**30, 2**30 + 2)  # far from those that a family uses
 
 
 class Table(NamedTuple):

@@ -257,7 +257,7 @@ def _compile(kernel: Kernel, devices: tuple[Any, ...], tree: Any, types: Any) ->
 
     def placing(leaf: Any, by_path: bool) -> Any:
         if len(devices) == 1:
-            return jax.sharding.SingleDeviceSharding(devices[0])
+            return jax.sharding.make_single_device_sharding(devices[0])
         return NamedSharding(mesh, spec(leaf, by_path))
 
     def place(arrays: Any, by_path: bool) -> Any:
