@@ -69,3 +69,9 @@ def test_the_benchmarks_simulators_agree(monkeypatch, capsys):
     benchmark.main()
     output = capsys.readouterr().out
     assert all(name in output for name in ("numba", "textbook", "SimPy", "spsolve", "gated"))
+
+
+@pytest.mark.parametrize("name", [name for name in plots.__all__ if name.islower()])
+def test_a_plot_says_what_it_takes(name):
+    with pytest.raises(ValueError, match="cannot draw a Line. Pass it a S"):
+        getattr(plots, name)(aoi.Line(1.0, [1.0]))

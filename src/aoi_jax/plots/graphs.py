@@ -38,6 +38,7 @@ def network(
     >>> len(network(aoi.simulate(aoi.Line(1.0, [1.0, 0.5, 0.25]))).patches)
     3
     """
+    style.require(run, Simulation)
     system: Any = run.system
     net: Network = system.to_network() if isinstance(system, Line) else system
     ages = (

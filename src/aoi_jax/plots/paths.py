@@ -38,6 +38,7 @@ def sawtooth(
     >>> sawtooth(aoi.sample_paths(aoi.Line(1.0, [1.0]), updates=20)).get_ylabel()
     'age'
     """
+    style.require(paths, SamplePaths, Log)
     ax, unit = style.axes(ax), ""
     if isinstance(paths, Log):
         unit = log_unit(paths)
@@ -73,6 +74,7 @@ def running_average(
     >>> running_average(aoi.sample_paths(aoi.Line(1.0, [1.0]), updates=20)).get_xlabel()
     'time'
     """
+    style.require(paths, SamplePaths)
     ax = style.axes(ax)
     times = np.linspace(0, np.min(paths.arrivals[..., -1]), 500)
     averages = paths.running_average(times).reshape(-1, len(times), paths.departures.shape[-1])

@@ -1,6 +1,6 @@
 """Estimates beside their exact values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,13 @@ from aoi_jax import slotted
 from aoi_jax.exact import front
 from aoi_jax.gradients.sensitivity import Sensitivity
 from aoi_jax.logs.log import Log
+from aoi_jax.model import checks
 from aoi_jax.model.estimate import Estimate
 from aoi_jax.model.network import Network
 from aoi_jax.plots import paths, style
 from aoi_jax.simulation.result import Simulation, flat
+
+_MOST_POLICIES = 10_000
 
 
 def age_by_node(run: Simulation, ax: Axes | None = None) -> Axes:
@@ -28,6 +31,7 @@ def age_by_node(run: Simulation, ax: Axes | None = None) -> Axes:
     >>> age_by_node(aoi.simulate(aoi.Line(1.0, [1.0, 0.5, 0.25]))).get_xlabel()
     'node'
     """
+    style.require(run, Simulation)
     ax, system, truth = style.axes(ax), run.system, front.known(run.system, "age")
     if not isinstance(system, Network):
         nodes = np.arange(1, len(run.age.mean) + 1)
@@ -71,6 +75,7 @@ def age_distribution(
     >>> age_distribution(aoi.Log([0, 1, 2], [0.5, 1.2, 2.4])).get_ylabel()
     'P(age > x)'
     """
+    style.require(run, Simulation, Log)
     if isinstance(run, Log):
         ax, where = style.axes(ax), paths.log_unit(run)
         for order, (name, teeth) in enumerate(
@@ -110,6 +115,7 @@ def sensitivity(slopes: Sensitivity, ax: Axes | None = None) -> Axes:
     >>> sensitivity(slopes).get_xlabel()
     'hop'
     """
+    style.require(slopes, Sensitivity)
     ax, system = style.axes(ax), slopes.system
     hops = np.arange(len(system.rates))
     style.points(ax, hops, slopes.rates, f"{slopes.estimator}, 95% interval")
@@ -126,7 +132,7 @@ def sensitivity(slopes: Sensitivity, ax: Axes | None = None) -> Axes:
     )
 
 
-def policies(runs: Sequence[slotted.Schedule], ax: Axes | None = None) -> Axes:
+def policies(runs: Iterable[slotted.Schedule], ax: Axes | None = None) -> Axes:
     """The cost of each policy on one channel, above the lower bound.
 
     Args:
@@ -136,6 +142,10 @@ def policies(runs: Sequence[slotted.Schedule], ax: Axes | None = None) -> Axes:
     >>> policies([slotted.simulate(slotted.Channel([1.0, 1.0]), "round-robin")]).get_xlabel()
     'policy'
     """
+    runs = list(runs) if isinstance(runs, Iterable) else [runs]
+    checks.count("the number of runs", len(runs), 1, _MOST_POLICIES)
+    for run in runs:
+        style.require(run, slotted.Schedule)
     ax, places = style.axes(ax), np.arange(len(runs))
     means, stderrs = np.array([[run.cost.mean, run.cost.stderr] for run in runs]).T
     style.points(

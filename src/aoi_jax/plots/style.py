@@ -16,6 +16,13 @@ INTERVAL = "simulated, 95% interval"
 _DASHES = ("-", "--", "-.", ":")
 
 
+def require(value: object, *kinds: type) -> None:
+    """Refuse what a figure cannot show."""
+    if not isinstance(value, kinds):
+        names = " or a ".join(kind.__name__ for kind in kinds)
+        raise ValueError(f"this plot cannot draw a {type(value).__name__}. Pass it a {names}.")
+
+
 def axes(ax: Axes | None) -> Axes:
     """The given axes, or new ones."""
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
