@@ -50,7 +50,8 @@ def gated(quick):
 
 
 def optimiser(quick):
-    for name, optimizer in (("its default", None), ("optax.rprop", optax.rprop(0.1))):
+    lagging = optax.rprop(0.1, min_step_size=1e-12, max_step_size=0.5)
+    for name, optimizer in (("its default", None), ("optax.rprop", lagging)):
         rng, count = np.random.default_rng(0), 2 if quick else 10
         with warnings.catch_warnings(action="ignore", category=aoi.AccuracyWarning):
             runs = [
