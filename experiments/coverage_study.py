@@ -288,7 +288,7 @@ FAMILIES = {
     "general clocks": _lines(40, draw.general_clock, nodes=1),
     "general clocks, in series": _lines(10, draw.general_clock, nodes=2, disciplines=["replace"]),
     "nearly constant clocks": _lines(40, draw.regular_clock, nodes=1),
-    "heavy loads": _lines(20, draw.general_clock, nodes=1, disciplines=["fcfs"], heavy=True),
+    "heavy loads": _lines(100, draw.general_clock, nodes=1, disciplines=["fcfs"], heavy=True),
     "default settings": functools.partial(defaults, 60),
     "networks": functools.partial(networks, 100),
     "channels with a formula": functools.partial(channels, "formulas", 60),
