@@ -1,5 +1,6 @@
 """The simulator on the paper's line."""
 
+import concurrent.futures
 import math
 
 import jax
@@ -98,6 +99,15 @@ def test_cores_do_not_change_the_answer(monkeypatch, nodes):
         ages.append(aoi.simulate(line, 9, paths=250, updates=5000).age)
     np.testing.assert_allclose(ages[0].mean, ages[1].mean, rtol=1e-6)
     np.testing.assert_allclose(ages[0].stderr, ages[1].stderr, rtol=1e-4)
+
+
+def test_runs_from_several_threads_do_not_disturb_each_other():
+    def age(key):
+        return aoi.simulate(LINE, key).age.mean
+
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(age, range(4)))
+    np.testing.assert_array_equal(together, [age(key) for key in range(4)])
 
 
 def test_a_seed_is_its_key():
