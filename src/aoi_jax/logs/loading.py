@@ -142,7 +142,8 @@ def _read(
             readers[role] = (
                 Times(heading, mark) if role in times else Counters(heading, role == "sequence")
             )
-    parts: dict[str, list[Host]] = {role: [] for role in picked}
+    stores = {role: bytearray() for role in picked}  # these grow in place, without a second copy
+    found: dict[str, Host] = {}
     skipped = 0
     types = [
         readers[role].parsed_as([row[i] for row in table.sample if i < len(row)])
@@ -154,16 +155,16 @@ def _read(
         if not len(rows):
             continue
         for role, column in zip(picked, part, strict=True):
-            parts[role].append(readers[role].read(column, rows))
+            found[role] = np.ascontiguousarray(readers[role].read(column, rows))
+            stores[role] += found[role].data
         if "source" in readers:
             checks.count("the number of sources", len(readers["source"].names), 0, MAX_SOURCES)
-        _require_starts({role: parts[role][-1] for role in times}, readers, rows)
+        _require_starts({role: found[role] for role in times}, readers, rows)
     if skipped:
         notes.append(f"{skipped:,} rows were empty, or repeated the header")
-    values = {role: np.concatenate(parts.pop(role) or [np.zeros(0)]) for role in picked}
-    if not len(values[times[0]]):
+    if not found:
         raise ValueError("there are no rows under the header.")
-    return _Read(readers, values)
+    return _Read(readers, {role: np.frombuffer(stores[role], found[role].dtype) for role in picked})
 
 
 def _filled(part: list[pl.Series], first: int, heading: str) -> tuple[list[pl.Series], Any]:

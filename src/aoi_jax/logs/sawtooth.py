@@ -48,7 +48,9 @@ class Teeth(NamedTuple):
             duplicates = _shared(stale, made)
         if updates.skipped is not None:
             lost = max(lost - updates.untimed + int(updates.skipped.sum()), lost)
-        return cls(came, came - made, lost, rows - len(made), duplicates)
+        # Fresh memory costs more than the arithmetic, so a copy of our own is written over.
+        own = None if np.may_share_memory(made, updates.generated) else made
+        return cls(came, np.subtract(came, made, out=own), lost, rows - len(made), duplicates)
 
     @property
     def window(self) -> float:

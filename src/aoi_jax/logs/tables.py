@@ -1,6 +1,7 @@
 """The table of a log, in parts that polars reads: from a file, or from a DataFrame."""
 
 import contextlib
+import functools
 import itertools
 import re
 from collections.abc import Callable, Iterator
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from aoi_jax._jax import devices
+from aoi_jax._jax.threads import in_order
 from aoi_jax.files import numerals, reading, sheet
 from aoi_jax.logs.log import MAX_ROWS
 from aoi_jax.model import checks
@@ -111,21 +114,27 @@ def _from_bytes(data: bytes, encoding: str | None) -> LogTable:
         and delimiter != " "
     )
 
-    def parts(picked: list[int], types: list[Any]) -> Iterator[Part]:
-        first, row = start, above + 2
-        while first < len(data):
-            stop = _part_end(data, first)
-            text: Any = memoryview(data)[first:stop]
-            if aligned:
-                text = re.sub(rb"(?m)^[ \t]+|[ \t]+(?=\r?$)", b"", re.sub(rb"[ \t]+", b" ", text))
-            if padded:
-                mark = re.escape(delimiter.encode())
-                text = re.sub(
-                    rb'(?m)(^|%s) +(?=")|(?<=") +(?=%s|\r?$)' % (mark, mark), rb"\1", bytes(text)
-                )
-            frame = _read(
-                text, delimiter, dict(zip(picked, types, strict=True)) | {extra: pl.String}, row
+    def parse(types: dict[int, Any], span: tuple[int, int]) -> pl.DataFrame | int:
+        text: Any = memoryview(data)[span[0] : span[1]]
+        if aligned:
+            text = re.sub(rb"(?m)^[ \t]+|[ \t]+(?=\r?$)", b"", re.sub(rb"[ \t]+", b" ", text))
+        if padded:
+            mark = re.escape(delimiter.encode())
+            text = re.sub(
+                rb'(?m)(^|%s) +(?=")|(?<=") +(?=%s|\r?$)' % (mark, mark), rb"\1", bytes(text)
             )
+        return _read(text, delimiter, types)
+
+    def parts(picked: list[int], types: list[Any]) -> Iterator[Part]:
+        edges, row = [start], above + 2
+        while edges[-1] < len(data):
+            edges.append(_part_end(data, edges[-1]))
+        typed = functools.partial(parse, dict(zip(picked, types, strict=True)) | {extra: pl.String})
+        for frame in in_order(typed, list(itertools.pairwise(edges)), devices.cores()):
+            if isinstance(frame, int):
+                raise ValueError(
+                    f"row {row + frame} or a later one cannot be read as CSV. Check its quotes."
+                )
             surplus = frame[str(extra)]
             if not ragged and surplus.null_count() < len(surplus):
                 for index in (surplus.str.strip_chars() != "").arg_true()[:1]:
@@ -134,12 +143,13 @@ def _from_bytes(data: bytes, encoding: str | None) -> LogTable:
                         "that holds the separator, such as a decimal comma."
                     )
             yield row, [frame[str(index)] for index in picked]
-            first, row = stop, row + len(frame)
+            row += len(frame)
 
     return LogTable(header, sample, parts)
 
 
-def _read(text: Any, delimiter: str, types: dict[int, Any], row: int) -> pl.DataFrame:
+def _read(text: Any, delimiter: str, types: dict[int, Any]) -> pl.DataFrame | int:
+    """Some rows as a frame, or else the index of the first that may be at fault."""
     # A header of our own fixes the number of columns, whatever the first row holds.
     names = list(map(str, range(max(types) + 1)))
     data = b"".join([delimiter.join(names).encode(), b"\n", text])
@@ -153,8 +163,7 @@ def _read(text: Any, delimiter: str, types: dict[int, Any], row: int) -> pl.Data
                 "truncate_ragged_lines": True,
             }
             return pl.read_csv(data, schema=schema, columns=sorted(types), **options)
-    odd = next((i for i, line in enumerate(bytes(text).split(b"\n")) if line.count(b'"') % 2), 0)
-    raise ValueError(f"row {row + odd} or a later one cannot be read as CSV. Check its quotes.")
+    return next((i for i, line in enumerate(bytes(text).split(b"\n")) if line.count(b'"') % 2), 0)
 
 
 def _part_end(data: bytes, first: int) -> int:

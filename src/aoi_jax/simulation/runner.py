@@ -3,13 +3,10 @@
 Memory depends on the block and the groups, never on the number of paths or their length.
 """
 
-import collections
-import concurrent.futures
 import dataclasses
 import functools
-import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -20,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from aoi_jax._jax import devices as hardware
 from aoi_jax._jax import random, sharding
+from aoi_jax._jax.threads import in_order
 from aoi_jax._jax.tracing import Array, flatten, is_traced, loop, namespace, tree_map
 from aoi_jax.simulation.engine import Kernel
 
@@ -94,7 +92,7 @@ class Runner:
 
         summed = None
         for index, found in enumerate(
-            _in_order(run, own or [(jax.local_devices()[0], 0, 0)], threads * len(self.devices))
+            in_order(run, own or [(jax.local_devices()[0], 0, 0)], threads * len(self.devices))
         ):
             summed = found if summed is None else tree_map(np.add, summed, found)
             if progress:
@@ -144,43 +142,9 @@ class Runner:
                 progress(min(1, (done + sum(running.copy().values())) / blocks))
 
         done = 0
-        for done, block in enumerate(_in_order(run, range(blocks), threads, report, stop), 1):
+        for done, block in enumerate(in_order(run, range(blocks), threads, report, stop), 1):
             del running[done - 1]
             yield block
-
-
-def _in_order(
-    function: Callable[[Any], T],
-    items: Sequence[Any],
-    threads: int,
-    waiting: Callable[[], None] = lambda: None,
-    stop: threading.Event | None = None,
-) -> Iterator[T]:
-    """The results of ``function`` on threads, with few held at once. ``stop`` is set at the end."""
-    pending: collections.deque[Any] = collections.deque()
-    pool = _pool(threads, os.getpid())
-    try:
-        for index in range(len(items)):
-            while len(pending) < min(2 * threads, len(items) - index):
-                pending.append(pool.submit(function, items[index + len(pending)]))
-            finished = False
-            while not finished:
-                finished = bool(concurrent.futures.wait([pending[0]], 0.1).done)
-                waiting()
-            yield pending.popleft().result()
-    finally:
-        if stop:
-            stop.set()
-        concurrent.futures.wait([future for future in pending if not future.cancel()])
-
-
-@functools.lru_cache(maxsize=4)
-def _pool(threads: int, process: int) -> concurrent.futures.ThreadPoolExecutor:
-    """Threads that last: with new ones for each run, glibc keeps a heap of freed blocks for each.
-
-    A forked process has none of its parent's threads, so it gets a pool of its own.
-    """
-    return concurrent.futures.ThreadPoolExecutor(threads, "aoi-jax")
 
 
 def _fold(
