@@ -1,7 +1,9 @@
 """Which devices run the paths, and how wide a block suits them."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -110,6 +112,12 @@ def quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgro
             if len(found) == 2 and all(word.isdecimal() and int(word) for word in found):
                 least = min(least, int(found[0]) / int(found[1]))
     return least
+
+
+def release_heap() -> None:
+    """Hand freed memory back to the system. Only glibc needs to be asked."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def names(devices: Sequence[Any]) -> tuple[str, ...]:

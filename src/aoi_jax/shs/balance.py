@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from aoi_jax._jax.tracing import Array, Host, add_at, cond, namespace
+from aoi_jax._jax import devices
+from aoi_jax._jax.tracing import Array, Host, add_at, cond, is_traced, namespace
 from aoi_jax.model import checks
 from aoi_jax.shs import elimination, linear, on_host, stationary
 from aoi_jax.shs.equations import Equations
@@ -16,6 +17,7 @@ from aoi_jax.shs.linear import Solved, System
 from aoi_jax.shs.ordering import Shape, Terms
 
 _ABSENT = 1e-40  # of the largest rate: what a traced rate of 0 stands for
+_LARGE = 10**6  # terms
 _LEAST = 1e-280  # of a probability that scales an unknown
 
 
@@ -61,9 +63,20 @@ def present(rates: Array) -> Array:
     return rates + (rates == 0) * _ABSENT * stop_gradient(rates.max())
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def solve(recipe: Recipe, equations: Equations, places: Any, given: jax.Array) -> Balanced:
+def solve(recipe: Recipe, equations: Equations, places: Any, given: Array) -> Balanced:
     """Solve on a device, with implicit derivatives."""
+    program: Any = functools.partial(_solve, recipe)
+    if len(equations.terms.row) > _LARGE and not is_traced(given):
+        # What the analysis freed, and then the compiler, would otherwise add to the peak.
+        devices.release_heap()
+        program = _solve.lower(recipe, equations, places, given).compile()
+        devices.release_heap()
+    found: Balanced = program(equations, places, given)
+    return found
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(recipe: Recipe, equations: Equations, places: Any, given: jax.Array) -> Balanced:
     unit = stop_gradient(1 / given.max())  # of time, so that no threshold depends on the user's
     rates = present(given) * unit
     chain, system = systems(equations, rates, recipe.sizes)
@@ -172,9 +185,11 @@ def _checked_solve(
     def iterate(system: System, _: Any, scale: Any, slack: Any, limit: Any, right: Any) -> Solved:
         # A derivative's right side has both signs, and each is iterated alone.
         sweep = linear.sweeper(system, shape, transposed)
-        gain, loss = (linear.fixed_point(sweep, jnp.maximum(r, 0), limit) for r in (right, -right))
+        signs = jnp.maximum(jnp.stack([right, -right]), 0)
+        both = jax.lax.map(lambda side: linear.fixed_point(sweep, side, limit), signs)
         oriented = system.transposed if transposed else system
-        return gain._replace(x=oriented.verified(gain.x - loss.x, right, right))
+        x = oriented.verified(both.x[0] - both.x[1], right, right)
+        return Solved(x, both.iterations[0], both.direct[0])
 
     def eliminate(system: System, place: Any, scale: Any, slack: Any, _: Any, right: Any) -> Any:
         # The scaled matrix holds the chances of the chain run backward.

@@ -53,9 +53,9 @@ class System(NamedTuple):
         return jnp.zeros(self.diagonal.shape * 2).at[self.row, self.column].add(self.weight)
 
     def residual(self, x: Array, right: Array) -> Array:
-        """The largest residual of an equation, relative to the size of its terms."""
-        size = self.diagonal * jnp.abs(x) + self.inflow(jnp.abs(x)) + jnp.abs(right)
-        return relative(self.apply(x) - right, size)
+        """The largest residual of an equation, relative to the size of its two sides."""
+        inflow, outflow = self.inflow(x) + right, self.diagonal * x
+        return relative(inflow - outflow, jnp.abs(inflow) + jnp.abs(outflow))
 
     def verified(self, x: Array, right: Array, scale: Array) -> Array:
         """x, or NaN if it misses the equations by much, next to their largest term or ``scale``."""

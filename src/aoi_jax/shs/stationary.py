@@ -77,7 +77,7 @@ def _iterate(shape: Shape, chain: System, _: Array, limit: Array) -> Solved:
         return (1 - damping) * pi / pi.sum() + damping * swept / swept.sum()
 
     def step(pair: Array) -> tuple[Array, Array]:
-        new = jnp.stack([relax(pair[0]), relax(pair[1])])
+        new = jax.vmap(relax)(pair)
         moved, apart = linear.relative(new - pair, new), linear.relative(new[0] - new[1], new[0])
         return new, jnp.maximum(moved, apart / 1e5)
 
