@@ -1,4 +1,6 @@
-"""Checks that need two devices. It prints the name of each that holds."""
+"""Checks that need two devices, for the function that it is given the name of."""
+
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -55,9 +57,8 @@ def check_batch(function, rates, values):
 
 
 if __name__ == "__main__":
-    RATES = jnp.array([[1.0], [0.5]])
-    for name, function in FUNCTIONS.items():
-        values = check_shard_map(function, RATES)
-        print(name)
-    check_batch(FUNCTIONS["simulated"], RATES, values)
-    print("batches")
+    RATES, NAME = jnp.array([[1.0], [0.5]]), sys.argv[1]
+    values = check_shard_map(FUNCTIONS[NAME], RATES)
+    if NAME == "simulated":
+        check_batch(FUNCTIONS[NAME], RATES, values)
+    print(NAME)

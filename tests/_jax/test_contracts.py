@@ -22,12 +22,14 @@ from reference import LINE, MIXED, ROOT, agrees
 SMALL = {"paths": 64, "updates": 200}
 
 
-def test_shard_map_and_sharded_batches():
+@pytest.mark.parametrize("name", ["exact", "solver", "simulated"])
+@pytest.mark.study(quick=2)
+def test_shard_map_and_sharded_batches(name):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     output = subprocess.check_output(
-        [sys.executable, ROOT / "tests/sharding_worker.py"], env=environment, text=True
+        [sys.executable, ROOT / "tests/sharding_worker.py", name], env=environment, text=True
     )
-    assert output.split() == ["exact", "solver", "simulated", "batches"]
+    assert output.split() == [name]
 
 
 @pytest.mark.parametrize(
@@ -44,6 +46,7 @@ def test_shard_map_and_sharded_batches():
     ],
     ids=["paper", "mixed estimators", "network", "exact", "solver"],
 )
+@pytest.mark.study(quick=1)
 def test_a_healthy_run_makes_no_nan(function, system):
     with jax.debug_nans(True):
         value, slopes = jax.value_and_grad(function)(system)

@@ -82,6 +82,7 @@ def test_grad_under_jit_and_vmap():
     assert np.isnan(bad).all()
 
 
+@pytest.mark.study
 def test_a_mixed_line_against_the_solver():
     slopes = aoi.sensitivity(MIXED, 7, paths=512, updates=12_000, estimator="differences")
     assert slopes.estimator == "coupled differences"

@@ -29,7 +29,7 @@ assert abs(aoi.slotted.simulate(aoi.slotted.Channel([0.5] * 4), "max-age").cost.
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-@pytest.mark.study(quick=1)
+@pytest.mark.study
 def test_the_installed_command_runs(tmp_path, source):
     def run(*call, **options):
         return subprocess.check_output(list(map(str, call)), cwd=tmp_path, text=True, **options)

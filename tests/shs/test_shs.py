@@ -62,6 +62,7 @@ def test_both_builders_give_theorem_two_in_any_order(exponents, order):
         assert_allclose(solution.age_variance, np.sum(1 / rates**2), rtol=1e-10)
 
 
+@pytest.mark.study
 def test_a_model_of_over_a_million_terms():
     rates = np.linspace(0.5, 2, 15)
     age = shs.solve(shs.occupancy(aoi.Line(1.0, rates))).age

@@ -160,6 +160,7 @@ def test_quantiles_of_a_periodic_line_and_beyond_the_run():
         aoi.simulate(LINE, quantiles=[0.5, 1])
 
 
+@pytest.mark.study
 def test_a_part_of_the_coverage_study():
     tally, rng = coverage_study.Tally(), np.random.default_rng(0)
     for _ in range(6):
