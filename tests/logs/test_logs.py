@@ -38,7 +38,7 @@ SPELLINGS = {
     "utf-16": PLAIN.upper().encode("utf-16"),
     "windows": PLAIN.replace("\n", "\r\n\r\n").encode("utf-8-sig"),
     "old mac": PLAIN.replace("\n", "\r"),
-    "gzip": gzip.compress(PLAIN.encode()),
+    "gzip": gzip.compress(PLAIN.encode(), mtime=0),
     "title": "Run 7, in the lab\n,\n" + PLAIN + "sent_ms,received_ms\n",
     "decimal commas": table(
         "Sent (s);Delay (ms)",
@@ -169,7 +169,7 @@ def test_two_files_with_an_identifier_that_wraps(saved):
         ("sent;received\n1,250;2,250\n", "ambiguous"),
         ("1,2\n3,4\n", "no header"),
         (table("sent,received", lambda i, a, b: f"{EPOCH + a},{date(a, '', 7)}"), "names no zone"),
-        (gzip.compress(PLAIN.encode())[:30], "damaged gzip"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:30], "damaged gzip"),
     ],
 )
 def test_what_is_in_doubt_is_refused(saved, text, message):
