@@ -66,7 +66,8 @@ def run(folder, quick):
     value.set(xlabel="node", xticks=nodes, ylabel="estimate over the true derivative")
     cost.set(xlabel="node", xticks=nodes, ylabel="relative variance times seconds")
     value.legend(loc="center", bbox_to_anchor=(0.5, 0.4))
-    cost.legend()
+    cost.set_ylim(top=4 * cost.get_ylim()[1])  # room for the legend, whatever the times are
+    cost.legend(loc="upper center", ncols=2)
     figures.save(figure, folder, "gradient_estimators", rows)
 
 
