@@ -31,6 +31,7 @@ def test_four_cpu_devices():
     check(subprocess.check_output(WORKER, env=environment, timeout=300), devices=4)
 
 
+@pytest.mark.study
 def test_two_processes_on_loopback():
     # A network namespace of its own keeps JAX and Gloo from listening on any real interface.
     for flags in (["-n", "-u"], ["-r", "-n", "-u"]):

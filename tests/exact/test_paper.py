@@ -85,6 +85,7 @@ def _all_metrics(rates):
     return [*values, exact.violation(line, [8, 40])[-1, 0], exact.quantile(line, 0.9, node=-1)[0]]
 
 
+@pytest.mark.study
 def test_gradients_under_the_callers_jit_and_vmap():
     rates = np.array([1.0, *RATES])
     with jax.numpy_rank_promotion("raise"):

@@ -55,6 +55,7 @@ def test_flips_that_no_path_saw_count_in_the_error():
     agrees(rare, truth, within=np.inf)
 
 
+@pytest.mark.study
 def test_a_derivative_of_the_variance_needs_a_long_run():
     with pytest.warns(aoi.AccuracyWarning, match="age_variance need 10,000"):
         aoi.sensitivity(
@@ -102,13 +103,15 @@ def test_fixed_service_with_preemption():
     agrees(aoi.sensitivity(line, 8, paths=512).rates, truth, within=0.01)
 
 
+@pytest.mark.study
 def test_a_queue_near_overload():
     line = aoi.Line(0.9, [1.0], discipline="fcfs")
     truth = differences(lambda x: mm1_age(x.arrival_rate, x.service_rates[0]), line)
     agrees(aoi.sensitivity(line, 9, paths=512).rates, truth, within=0.03)
 
 
-@pytest.mark.parametrize(("estimator", "paths"), [("differences", 2048), ("scores", 8192)])
+@pytest.mark.parametrize(("estimator", "paths"), [("scores", 8192), ("differences", 2048)])
+@pytest.mark.study(quick=1)
 def test_peak_age_and_violation_against_exact(estimator, paths):
     options = {"estimator": estimator, "paths": paths, "updates": 2000}
     truth = differences(lambda line: aoi.exact.peak_age(line)[-1], LINE)

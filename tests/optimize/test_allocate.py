@@ -21,7 +21,7 @@ def test_exact_gradients(unit):
 
 
 @pytest.mark.parametrize("unit", [1, 1e-6])
-@pytest.mark.study(quick=1)
+@pytest.mark.study
 def test_simulated_gradients(unit):
     found = aoi.allocate(aoi.Line(unit, [unit] * 3), 12 * unit, COSTS, method="simulate", key=1)
     assert found.converged

@@ -50,7 +50,7 @@ def test_two_published_formulas_are_too_low(name, too_low):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.study(quick=2)
+@pytest.mark.study(quick=1)
 def test_random_networks_agree_with_a_plain_simulator(seed):
     net = random_systems.network(np.random.default_rng(seed), random_systems.general_clock)
     run = aoi.simulate(net, seed, paths=64, updates=1500)
@@ -64,6 +64,7 @@ def test_random_networks_agree_with_a_plain_simulator(seed):
         )
 
 
+@pytest.mark.study
 def test_a_line_gives_the_same_answer_in_both_engines():
     line = MIXED.replace(loss=0.1)
     net, options = (
@@ -113,6 +114,7 @@ def test_a_source_that_cannot_reach_a_place_spoils_nothing():
 
 
 @pytest.mark.parametrize("estimator", ["scores", "differences"])
+@pytest.mark.study(quick=1)
 def test_gradients_of_a_shared_server(estimator):
     slopes = aoi.sensitivity(
         shared("preempt"), 3, source=0, estimator=estimator, paths=512, updates=6000
@@ -187,6 +189,7 @@ QUICK_LINK = Network([Source("a", 0.5, at=0), Source("b", 1.0, at=0)], [Link(0, 
 QUICK_AGES = [[2, 1], [2.3, 1.15]]  # after the link, one plus its load over the source's rate
 
 
+@pytest.mark.study
 def test_squared_scores_take_out_the_luck_of_the_sources():
     plain, controlled = (
         aoi.simulate(QUICK_LINK, paths=256, updates=1000, controls=flag) for flag in (False, True)

@@ -92,6 +92,7 @@ def test_a_stop_at_every_write_resumes_to_the_same_file(tmp_path, monkeypatch):
         assert output.read_bytes() == (tmp_path / "whole.csv").read_bytes()
 
 
+@pytest.mark.study
 def test_a_killed_command_resumes(command, tmp_path):
     grid, output = tmp_path / "grid.csv", tmp_path / "out.csv"
     rows = (f"{1 + i / 10},1,0.5,0.25\n" for i in range(4 * (os.cpu_count() + 4)))
