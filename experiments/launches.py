@@ -116,7 +116,7 @@ def main():
     compiler = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations[0]
     flags = f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={compiler}"
     os.environ.update(JAX_PLATFORMS="cpu", XLA_FLAGS=flags, TF_CPP_MIN_LOG_LEVEL="3")
-    logging.getLogger("jax._src.xla_bridge").setLevel(logging.CRITICAL)  # it finds no GPU
+    logging.getLogger("jax").setLevel(logging.CRITICAL)  # it finds no GPU
     import jax
 
     import aoi_jax as aoi

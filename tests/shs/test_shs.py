@@ -66,7 +66,7 @@ def test_both_builders_give_theorem_two_in_any_order(exponents, order):
 def test_a_model_of_over_a_million_terms():
     rates = np.linspace(0.5, 2, 15)
     age = shs.solve(shs.occupancy(aoi.Line(1.0, rates))).age
-    np.testing.assert_allclose(age, 1 + (1 / rates).sum(), rtol=1e-12)
+    assert_allclose(age, 1 + (1 / rates).sum(), rtol=1e-12)
 
 
 def test_ages_at_each_node_and_a_stiff_line():
