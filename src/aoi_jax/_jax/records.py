@@ -27,15 +27,20 @@ Action = Callable[[], object]
 
 _PATHS = "paths_of_a_block"
 _FEW_TURNS = 4  # of a loop, which is then unrolled
+_MANY_ROWS = 1024  # of a table, which is then no longer padded to a power of two
 _FEW_ROWS = 16  # of a table, which an accelerator then writes by a mask that fuses with the rest
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Records(Generic[R]):
-    """Records of one type, such as a named tuple of numbers. Each is a row of 64-bit words."""
+    """Records of one type, such as a named tuple of numbers. Each is a row of 64-bit words.
 
-    cells: Any  # (records, fields)
+    The last row is a spare, which takes the writes of a branch that is not taken.
+    """
+
+    cells: Any  # (rows, fields)
+    count: int = dataclasses.field(metadata={"static": True})
     form: tuple[Any, tuple[bool, ...]] = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -45,18 +50,20 @@ class Records(Generic[R]):
         arrays = xp.broadcast_arrays(*leaves)
         floats = tuple(array.dtype.kind == "f" for array in arrays)
         words = [a.astype(np.float64).view(np.int64) if a.dtype.kind == "f" else a for a in arrays]
-        return cls(xp.stack([word.astype(np.int64) for word in words], -1), (tree, floats))
+        cells, count = xp.stack([word.astype(np.int64) for word in words], -1), len(words[0])
+        rows = 1 << count.bit_length() if count < _MANY_ROWS else count + 1
+        return cls(xp.pad(cells, ((0, rows - count), (0, 0))), count, (tree, floats))
 
     @property
     def columns(self) -> R:
         """The counterpart of ``of``."""
-        return self.unpacked(self.cells)
+        return self.unpacked(self.cells[..., : self.count, :])
 
     def __len__(self) -> int:
-        return len(self.cells)
+        return self.count
 
     def __getitem__(self, index: Int) -> R:
-        return self.unpacked(row(self.cells, _unsigned(index)))
+        return self.unpacked(look_up(self.cells, index))
 
     def unpacked(self, words: Array) -> R:
         """The record in a row."""
@@ -115,13 +122,18 @@ class Memory:
         """``action()`` while ``condition()``, but at most so many times."""
         self._loop(lambda turn: condition() & (most == np.inf or turn < most), lambda _: action())
 
-    def read(self, name: str, index: Int, reader: Callable[..., Array] = row) -> Array:
+    def read(self, name: str, index: Int, reader: Callable[..., Array] | None = None) -> Array:
         """``reader(cells, index)``: by default, one row of a table."""
         table = self.tables[name]
         cells = table.cells if isinstance(table, Records) else table
-        if self.wide:
+        reader = reader or look_up
+        if self.wide or cells.size == 1:
             return reader(cells, index)
-        found = _apart(reader, cells, _unsigned(index))
+        found = (
+            _apart(lambda cells: reader(cells, index), cells)
+            if isinstance(index, int)
+            else _apart(reader, cells, index)
+        )
         self._reads.setdefault(name, []).append(found)
         return found
 
@@ -140,15 +152,27 @@ class Memory:
         cells = table.cells if records else table
         new = table.packed(value) if records else jnp.asarray(value, cells.dtype)
         if not self.wide:
-            if self._live is not True:
+            if self._live is not True and records:
+                index = jnp.where(self._live, index, len(cells) - 1)
+            elif self._live is not True:
                 new = jnp.where(self._live, new, self.read(name, index))
-            cells = set_row(cells, _unsigned(index + _after(self._reads.pop(name, []))), new)
+            cells = set_row(cells, _within(cells, index + _after(self._reads.pop(name, []))), new)
         elif len(cells) <= _FEW_ROWS:
             hit = (jnp.arange(len(cells)) == index) & self._live
             cells = jnp.where(hit.reshape(-1, *[1] * new.ndim), new[None], cells)
         else:
             cells = cells.at[jnp.where(self._live, index, len(cells))].set(new, mode="drop")
-        self.tables[name] = Records(cells, table.form) if records else cells
+        self.tables[name] = dataclasses.replace(table, cells=cells) if records else cells
+
+    def add(self, name: str, index: Int, terms: Array) -> None:
+        """Add to one row of an array."""
+        cells, taken = self.tables[name], terms if self._live is True else terms * self._live
+        if self.wide or name in self._reads:
+            outer, self._live = self._live, True
+            self.write(name, index, self.read(name, index) + taken)
+            self._live = outer
+        else:  # nothing else reads the old row, so XLA needs no help
+            self.tables[name] = set_row(cells, _within(cells, index), look_up(cells, index) + taken)
 
     def _loop(self, holds: Callable[[Array], Array], action: Callable[[Array], object]) -> None:
         """``action(turn)`` for the turns from 0 on, while ``holds(turn)``."""
@@ -190,17 +214,29 @@ class Table(Generic[R]):
     def __setitem__(self, index: Int, value: R) -> None:
         self.memory.write(self.name, index, value)
 
-    def least(self, first: Int, count: int) -> Array:
-        """The least of a few neighbouring numbers. Their count is a power of two."""
+    def set(self, index: Int, value: R, *, where: Array) -> None:
+        """``if where: table[index] = value``."""
+        self.memory.when(where, lambda: self.memory.write(self.name, index, value))
 
-        def find(cells: Array, first: Array) -> Array:
-            part = jax.lax.dynamic_slice_in_dim(cells, first, count, allow_negative_indices=False)
-            values = list(part)
+    def run(self, first: Int, count: int) -> list[Array]:
+        """A few neighbouring numbers."""
+        return list(self.memory.read(self.name, first, functools.partial(_run, count)))
+
+    def least(self, first: Int, count: int) -> Array:
+        """The least of them. Their count is a power of two."""
+
+        def find(cells: Array, first: Int) -> Array:
+            values = list(_run(count, cells, first))
             while len(values) > 1:
                 values = list(map(jnp.minimum, values[::2], values[1::2]))
-            return jnp.asarray(values[0])
+            return values[0]
 
         return self.memory.read(self.name, first, find)
+
+
+def _run(count: int, cells: Array, first: Int) -> Array:
+    start = first if isinstance(first, int) else first.astype(jnp.uint64)
+    return jax.lax.dynamic_slice_in_dim(cells, start, count, allow_negative_indices=False)
 
 
 def _after(reads: list[Array]) -> Int:
@@ -215,9 +251,12 @@ def _after(reads: list[Array]) -> Int:
     return zero
 
 
-def _unsigned(index: Int) -> Int:
-    """XLA keeps an index within its array, and this halves that work."""
-    return index if isinstance(index, int) else index.astype(jnp.uint64)
+def _within(cells: Array, index: Int) -> Int:
+    """XLA keeps an index within its array. This halves that work, or for a power of two saves it."""
+    if isinstance(index, int) or len(cells) == 1:
+        return index if isinstance(index, int) else 0
+    last = len(cells) - 1
+    return (index if len(cells) & last else index & last).astype(jnp.uint64)
 
 
 def _apart(function: Callable[..., T], *arguments: Any) -> T:
@@ -237,7 +276,7 @@ def _apart(function: Callable[..., T], *arguments: Any) -> T:
 
 def look_up(table: Any, index: Int) -> Array:
     """One row of an array that no step changes."""
-    return row(jnp.asarray(table), _unsigned(index))
+    return row(jnp.asarray(table), _within(table, index))
 
 
 def pick(values: Array, index: Array) -> Array:

@@ -1,10 +1,12 @@
-"""Which clock ends first: a tournament tree, so that a change costs the log of their number.
+"""Which clock ends first: a tournament, so that a change costs the log of their number.
 
 A key is a time with the clock's index in its lowest bits. Times are never negative, so keys sort as
-whole numbers do. The root comes first, and the children of node j are the four from 4j + 1 on.
+whole numbers do. The table ``agenda`` holds a few finalists, and then each earlier round in turn,
+down to the clocks themselves. The final is played once after each event, and its winner is kept in
+the table ``winner``.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,72 +14,97 @@ from jax import Array
 from aoi_jax._jax.records import Int, Memory, Table
 from aoi_jax._jax.tracing import loop
 
-_CHILDREN = 4  # half the levels of a binary tree, for little more work at each
+_PLAYERS = 4  # of a match: half the rounds of a binary tree, for little more work in each
+_MOST_FINALISTS = 16  # an event sets about two clocks, so a wide final costs less than a round
+
+
+class _Bracket(NamedTuple):
+    finalists: int
+    rounds: int  # before the final
+
+    @classmethod
+    def of(cls, clocks: int) -> "_Bracket":
+        finalists, rounds = 1 << (clocks - 1).bit_length(), 0
+        while finalists > _MOST_FINALISTS:
+            finalists, rounds = finalists // _PLAYERS, rounds + 1
+        return cls(finalists, rounds)
+
+    @property
+    def leaves(self) -> int:
+        return int(self.finalists * _PLAYERS**self.rounds)
+
+    @property
+    def first_leaf(self) -> int:
+        return (self.leaves - self.finalists) // (_PLAYERS - 1)
 
 
 def leaves(clocks: int) -> int:
-    """The leaves of a tree for so many clocks."""
-    return int(_CHILDREN ** _levels(clocks))
+    """The places in a tournament of so many clocks."""
+    return _Bracket.of(clocks).leaves
 
 
-def build(due: Array) -> Array:
-    """The tree of clocks that end at the times ``due``."""
-    size = leaves(len(due))
+def build(due: Array) -> dict[str, Array]:
+    """The tables for clocks that end at the times ``due``."""
+    bracket = _Bracket.of(len(due))
+    size = bracket.leaves
     keys = _key(jnp.pad(due, (0, size - len(due)), constant_values=jnp.inf), jnp.arange(size), size)
 
-    def rise(_: Array, tree: Array) -> Array:
-        return jnp.concatenate([tree[1:].reshape(-1, _CHILDREN).min(1), keys])
+    def play(_: Array, tree: Array) -> Array:
+        return jnp.concatenate([tree[bracket.finalists :].reshape(-1, _PLAYERS).min(1), keys])
 
-    return loop(0, _levels(size), rise, jnp.pad(keys, ((size - 1) // (_CHILDREN - 1), 0)))
+    tree = loop(0, bracket.rounds, play, jnp.pad(keys, (bracket.first_leaf, 0)))
+    return {"agenda": tree, "winner": keys.min(keepdims=True)}
 
 
-def shifted(tree: Array, shift: Array) -> Array:
-    """The tree with its times counted from a whole number ``shift``."""
-    size = _leaves_of(len(tree))
-    return _key(jnp.maximum(_time(tree, size) - shift, 0), tree & (size - 1), size)
+def shifted(keys: Array, clocks: int, shift: Array) -> Array:
+    """Either table, with its times counted from a whole number ``shift``."""
+    size = leaves(clocks)
+    return _key(jnp.maximum(_time(keys, size) - shift, 0), keys & (size - 1), size)
 
 
 class Agenda:
-    """The tree, while a step changes it."""
+    """The tournament, while a step changes it."""
 
-    def __init__(self, memory: Memory) -> None:
+    def __init__(self, memory: Memory, clocks: int) -> None:
         self._tree: Table[Array] = memory.table("agenda")
-        self._size = _leaves_of(len(self._tree))
-        self._first_leaf = len(self._tree) - self._size
+        self._winner: Table[Array] = memory.table("winner")
+        self._bracket = _Bracket.of(clocks)
 
     @property
     def next_time(self) -> Array:
         """When the earliest clock ends, to within the bits that its index takes."""
-        return _time(self._tree[0], self._size)
+        return _time(self._winner[0], self._bracket.leaves)
 
     def earliest(self, slack: Array | None) -> Array:
         """The clock that ends first. Of those within ``slack`` of it, the one listed first."""
+        (finalists, rounds), size = self._bracket, self._bracket.leaves
         if slack is None:
-            return self._tree[0] & (self._size - 1)
-        bound = _key(self.next_time + slack, self._size - 1, self._size) + self._size
-        node = jnp.asarray(0)
-        for _ in range(_levels(self._size)):
-            first, node = _CHILDREN * node + 1, _CHILDREN * (node + 1)
-            for child in reversed(range(_CHILDREN - 1)):
-                node = jnp.where(self._tree[first + child] <= bound, first + child, node)
-        return node - self._first_leaf
+            return self._winner[0] & (size - 1)
+        bound = _key(self.next_time + slack, size - 1, size) + size
+
+        def first_within(keys: list[Array]) -> Array:
+            found = jnp.asarray(len(keys) - 1)
+            for place in reversed(range(len(keys) - 1)):
+                found = jnp.where(keys[place] <= bound, place, found)
+            return found
+
+        node = first_within(self._tree.run(0, finalists))
+        for _ in range(rounds):
+            first = finalists + _PLAYERS * node
+            node = first + first_within(self._tree.run(first, _PLAYERS))
+        return node - self._bracket.first_leaf
 
     def set(self, clock: Array, due: Array) -> None:
         """Let a clock end at ``due``, which is inf for one that is idle."""
-        node = clock + self._first_leaf
-        self._tree[node] = _key(due, clock, self._size)
-        for levels_above in reversed(range(_levels(self._size))):
-            parent: Any = (node - 1) >> 2 if levels_above else 0
-            self._tree[parent] = self._tree.least(_CHILDREN * parent + 1, _CHILDREN)
-            node = parent
+        finalists, node = self._bracket.finalists, clock + self._bracket.first_leaf
+        self._tree[node] = _key(due, clock, self._bracket.leaves)
+        for _ in range(self._bracket.rounds):
+            node = (node - finalists) >> 2  # the match of four that it plays in
+            self._tree[node] = self._tree.least(finalists + _PLAYERS * node, _PLAYERS)
 
-
-def _levels(clocks: int) -> int:
-    return (max(clocks - 1, 1).bit_length() + 1) // 2
-
-
-def _leaves_of(nodes: int) -> int:
-    return (nodes * (_CHILDREN - 1) + 1) // _CHILDREN
+    def play_final(self) -> None:
+        """Find the earliest clock, once an event has set all of its own."""
+        self._winner[0] = self._tree.least(0, self._bracket.finalists)
 
 
 def _key(time: Array, clock: Int, size: int) -> Array:

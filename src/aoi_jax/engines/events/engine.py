@@ -72,8 +72,8 @@ class Events(QueueingEngine):
     def enlarged(self) -> "Events | None":
         """The engine with twice the servers in each pure delay, and four times the queues' room."""
         links, features = self.shared.links.columns, self._laid_out[0]
-        delays, queues = (links.unbounded * (links.room == 0) > 0), self.rooms == np.inf
-        more_servers = links.servers[delays].sum()
+        more_servers = int((links.unbounded * (links.room == 0)).sum())
+        queues = (links.unbounded > 0) & (links.room > 0)
         grows = more_servers or (links.room[queues] < MAX_ROOM).any()
         fits = (
             features.slots + more_servers <= layout.MAX_SLOTS

@@ -11,9 +11,9 @@ from aoi_jax._jax import random
 from aoi_jax._jax.records import Memory, Records
 from aoi_jax.engines import agenda, clocks
 from aoi_jax.engines.base import PathInputs
-from aoi_jax.engines.events.layout import SERVER, Features, Layout
-from aoi_jax.engines.events.ledger import Ledger, Note, Server, Update
-from aoi_jax.engines.events.step import LinkState, Numbers, Step
+from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Layout
+from aoi_jax.engines.events.ledger import Ledger, Note, Numbers, Server, Update
+from aoi_jax.engines.events.step import LinkState, Step
 from aoi_jax.engines.stepping import Path, SteppingKernel, Tables
 from aoi_jax.engines.totals import CONTROLS, Totals
 from aoi_jax.model.distributions import Exponential
@@ -52,8 +52,9 @@ class EventKernel(SteppingKernel):
             low, high = (summed[jnp.searchsorted(tails, tails, side)] for side in ("left", "right"))
             routes = jnp.zeros(len(order)).at[order].set((summed[:-1] - low) / (high - low))
         slots = layout.slots.columns
-        period = jnp.where(slots.kind == SERVER, 0, inputs.means[slots.clock]).max()
-        return Numbers(jnp.pad(loss, ((sources, 0), (0, 0))), routes, period * inputs.tolerance)
+        means, loss = inputs.means[slots.clock], jnp.pad(loss, ((sources, 0), (0, 0)))[slots.clock]
+        period = jnp.where(slots.kind == SERVER, 0, means).max()
+        return Numbers(Records.of(means), loss, routes, period * inputs.tolerance)
 
     def begin(self, path: Path) -> Tables:
         features, wanted, inputs, layout = self.features, self.wanted, path.inputs, path.shared
@@ -74,11 +75,12 @@ class EventKernel(SteppingKernel):
         scored = wanted.controls or wanted.scores
         servers = Server(due, held, draws if scored else None, 0.0 if wanted.controls else None)
         always_fresh = jnp.where(jnp.arange(features.entries + 1) < features.entries, 0, jnp.inf)
-        idle = jnp.where(due[links.first_slot] == jnp.inf, links.servers, 0)
-        losing = random.uniform(inputs.seed, links.clock, clocks.START_DRAW + 1) < inputs.loss
+        idle = jnp.where(due == jnp.inf, links.servers, 0)
+        loss = jnp.where(slots.kind == SOURCE, 0, inputs.loss[links.number])
+        losing = random.uniform(inputs.seed, slots.clock, clocks.START_DRAW + 1) < loss
         tables = {
             "now": jnp.zeros(1),
-            "agenda": agenda.build(due),
+            **agenda.build(due),
             "servers": Records.of(servers),
             "freshest": Records.of(Update(always_fresh, serial, None, version)),
             "sums": jnp.zeros((features.entries + 1, wanted.rows)),
@@ -96,7 +98,7 @@ class EventKernel(SteppingKernel):
             ),
             "waiting": (
                 features.waiting or pools,
-                Records.of(Update(jnp.zeros(features.waiting + 1), serial, 0, version)),
+                Records.of(Update(jnp.zeros(max(features.waiting, 1)), serial, 0, version)),
             ),
             "tickets": (features.conflates, jnp.full(len(layout.ways), -1)),
             "idle": (pools, jnp.arange(features.slots)),
@@ -128,19 +130,19 @@ class EventKernel(SteppingKernel):
         first = whole * jnp.where(jnp.isnan(phase), uniform(clocks.START_DRAW + 2), phase)
         memoryless = clocks.is_exponential(families, table, slots.clock)
         staggered = inputs.staggered(slots.clock, first, uniform, memoryless, serves)
-        link = jax.tree.map(lambda column: column[slots.link], layout.links.columns)
+        link = layout.links.columns
         pure_delay = (link.unbounded > 0) & (link.room == 0)
         # A server that fell idle would take its phase from the first update. So it stays busy
         # until updates can be there: two turns for each link before it, and one for the source.
         most = _LONGEST_HOLD * inputs.timing.warmup // mean
-        turns = jnp.minimum(2 * layout.depth[slots.link] + 1, most)
+        turns = jnp.minimum(2 * layout.depth + 1, most)
         keeps_phase = serves & ~memoryless & (link.preempts == 0) & (link.unbounded == 0)
         staggered += jnp.where(keeps_phase, turns * mean, 0)
         due = jnp.where(inputs.second_start, staggered, jnp.where(serves, jnp.inf, first))
         return jnp.where(serves & pure_delay, jnp.inf, jnp.maximum(due, 1e-30)), draws
 
     def next_time(self, memory: Memory, path: Path) -> Array:
-        return agenda.Agenda(memory).next_time
+        return agenda.Agenda(memory, self.features.slots).next_time
 
     def step(self, memory: Memory, path: Path) -> None:
         Step(self.features, memory, path, Ledger(self, self.features, memory, path))()
@@ -164,7 +166,7 @@ class EventKernel(SteppingKernel):
         controls, scores = jnp.zeros((len(entries), 0)), jnp.zeros((len(path.inputs.means), 0))
         if wanted.controls or wanted.scores:
             running = jax.vmap(lambda own, server: ledger.scores(own, server, time, False))(
-                clock, servers
+                jnp.arange(len(clock)), servers
             )
             if wanted.controls:
                 controls = tables["controls"].at[servers.update.entry].add(running[0])[:-1]
@@ -185,7 +187,8 @@ class EventKernel(SteppingKernel):
         }
         return tables | moved | {
             "now": tables["now"] - shift,
-            "agenda": agenda.shifted(tables["agenda"], shift),
+            "agenda": agenda.shifted(tables["agenda"], self.features.slots, shift),
+            "winner": agenda.shifted(tables["winner"], self.features.slots, shift),
             "servers": Records.of(
                 servers._replace(due=servers.due - shift, update=earlier(servers.update))
             ),

@@ -3,6 +3,9 @@
 A *slot* holds one clock: a source's, a poll link's, or one server's. Slots are in the order that
 events take at a tie: downstream first, and the sources last. An *entry* is what one place knows of
 one source. A *way* leads from an entry over a link to the next entry.
+
+A link goes by the number of its first slot, which spares each event a look-up. A source has the
+row of a link with one server and no room.
 """
 
 import math
@@ -28,7 +31,7 @@ class Slot(NamedTuple):
 
     kind: Any
     clock: Any
-    link: Any  # 0 for a source
+    link: Any
     entry: Any  # that its draws are put down to, unless it serves an update
     first_copy: Any  # a poll link's rows of ``copies``
     copies: Any
@@ -37,8 +40,7 @@ class Slot(NamedTuple):
 class Link(NamedTuple):
     """What never changes about a link."""
 
-    clock: Any
-    first_slot: Any
+    number: Any  # in the network's list
     servers: Any
     preempts: Any
     room: Any  # waiting places
@@ -63,7 +65,7 @@ class Way(NamedTuple):
 
     link: Any  # NO_LINK for a route whose link does not take this source
     entry: Any
-    route: Any  # the link whose chance picks this way
+    route: Any  # the number of the link whose chance picks this way
 
 
 class Copy(NamedTuple):
@@ -78,14 +80,14 @@ class Layout(NamedTuple):
 
     table: clocks.Table
     slots: Records[Slot]
-    links: Records[Link]
+    links: Records[Link]  # a row for each slot
     exits: Records[Exits]
     ways: Records[Way]
     copies: Records[Copy]
     phase: Any  # (clocks,): NaN where it is random
     burst: Any  # (links,)
     tail: Any  # (links,)
-    depth: Any  # (links,): how many links lie before each
+    depth: Any  # (slots,): how many links lie before each
 
 
 class Features(NamedTuple):
@@ -116,7 +118,9 @@ def lay_out(
     entry.ravel()[entries] = np.arange(fresh)
     depth = _depths(net)[wiring.tail]
     order = np.argsort(-depth, kind="stable")
-    links = _links(net, order, room, growth)
+    links = _links(net, room, growth)
+    first_slot = np.zeros(len(order), int)
+    first_slot[order] = np.cumsum(links.servers[order]) - links.servers[order]
 
     link, column = np.nonzero(wiring.loaded & wiring.polls[:, None] & (entry[wiring.head] < fresh))
     copies = Copy(
@@ -126,16 +130,23 @@ def lay_out(
     first_copy = np.cumsum(copy_count) - copy_count
 
     sources, owner = np.flatnonzero(~wiring.fresh), np.repeat(order, links.servers[order])
-    polled = np.where(copy_count > 0, copies.entry[first_copy], fresh)
-    of_links = (np.where(wiring.polls, POLL, SERVER), links.clock, np.arange(len(order)), polled)
-    of_sources = (SOURCE, sources, 0, entry[wiring.home, wiring.column][sources], 0, 0)
-    slots = Slot._make(
-        np.append(one[owner], np.full(len(sources), other))
-        for one, other in zip((*of_links, first_copy, copy_count), of_sources, strict=True)
-    )
-    checks.count("the number of servers and sources", len(slots.kind), 1, MAX_SLOTS)
+    checks.count("the number of servers and sources", len(owner) + len(sources), 1, MAX_SLOTS)
 
-    exits, ways = _ways(net, entry, entries)
+    def by_slot(of_links: Host, of_sources: Host | int = 0) -> Host:
+        return np.append(of_links[owner], np.full(len(sources), of_sources))
+
+    slots = Slot(
+        kind=by_slot(np.where(wiring.polls, POLL, SERVER), SOURCE),
+        clock=by_slot(net.source_count + np.arange(len(order)), sources),
+        link=by_slot(first_slot, len(owner) + np.arange(len(sources))),
+        entry=by_slot(
+            np.where(copy_count > 0, copies.entry[first_copy], fresh),
+            entry[wiring.home, wiring.column][sources],
+        ),
+        first_copy=by_slot(first_copy),
+        copies=by_slot(copy_count),
+    )
+    exits, ways = _ways(net, entry, entries, first_slot)
     families, table = clocks.tabulate(net.distributions)
     phases = [math.nan if one.phase == "random" else one.phase for one in net.graph.sources]
     waiting = int((links.ring_mask + 1)[links.room > 0].sum())
@@ -155,19 +166,27 @@ def lay_out(
         lossy=any(one.loss for one in net.graph.links),
         ties=ties,
     )
-    tables: list[Any] = list(map(Records.of, (slots, links, exits, ways, copies)))
-    phase = np.append(np.array(phases, float), np.ones(len(order)))
-    return features, Layout._make((table, *tables, phase, wiring.burst, wiring.tail, depth))
+    layout = Layout(
+        table,
+        Records.of(slots),
+        Records.of(Link._make(map(by_slot, links))._replace(servers=by_slot(links.servers, 1))),
+        Records.of(exits),
+        Records.of(ways),
+        Records.of(copies),
+        phase=np.append(np.array(phases, float), np.ones(len(order))),
+        burst=wiring.burst,
+        tail=wiring.tail,
+        depth=by_slot(depth),
+    )
+    return features, layout
 
 
-def _links(net: Network, order: Host, room: int | None, growth: int) -> Link:
-    """The links, with their slots in this order. One that carries nothing gets no slot."""
+def _links(net: Network, room: int | None, growth: int) -> Link:
+    """The links, in the network's order. One that carries nothing gets no server."""
     wiring, rules = net.wiring, [link.rule for link in net.graph.links]
     given = np.array([link.servers for link in net.graph.links], float)
     used, endless = wiring.loaded.any(1), given == math.inf
     servers = np.where(endless, (room or DELAY_ROOM) * growth, given).astype(int) * used
-    first_slot = np.zeros(len(order), int)
-    first_slot[order] = np.cumsum(servers[order]) - servers[order]
 
     per_source = np.array([rule.per_source for rule in rules])
     rooms = np.where(endless | ~used, 0, [float(rule.room) for rule in rules])
@@ -176,8 +195,7 @@ def _links(net: Network, order: Host, room: int | None, growth: int) -> Link:
     ring = np.where(places > 0, 2 ** np.ceil(np.log2(np.maximum(places, 1))), 0).astype(int)
     discards = np.array([rule.discards for rule in rules])
     return Link(
-        clock=net.source_count + np.arange(len(order)),
-        first_slot=first_slot,
+        number=np.arange(len(rules)),
         servers=servers,
         preempts=(discards == "service") & ~endless,
         room=places.astype(int),
@@ -189,7 +207,7 @@ def _links(net: Network, order: Host, room: int | None, growth: int) -> Link:
     )
 
 
-def _ways(net: Network, entry: Host, entries: Host) -> tuple[Exits, Way]:
+def _ways(net: Network, entry: Host, entries: Host, first_slot: Host) -> tuple[Exits, Way]:
     """A routed place has a way for each link: one that refuses a source still takes its share."""
     wiring, fresh = net.wiring, len(entries)
     takes = wiring.loaded & ~wiring.polls[:, None]
@@ -201,8 +219,9 @@ def _ways(net: Network, entry: Host, entries: Host) -> tuple[Exits, Way]:
     count = np.bincount(origin, minlength=fresh + 1)
     routed = np.bincount(origin, wiring.routed[link], fresh + 1) > 0
     exits = Exits(np.cumsum(count) - count, count, routed, np.append(entries % entry.shape[1], 0))
-    fields = (np.where(takes[link, column], link, NO_LINK), entry[wiring.head[link], column], link)
-    return exits, Way._make(np.append(field, 0) for field in fields)
+    over = np.where(takes[link, column], first_slot[link], NO_LINK)
+    ways = Way(over, entry[wiring.head[link], column], link)
+    return exits, Way._make(np.append(field, 0) for field in ways)
 
 
 def _depths(net: Network) -> Host:

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from aoi_jax._jax.records import Memory, Table, choose, look_up
+from aoi_jax._jax.records import Memory, Records, Table, choose, look_up
 from aoi_jax.engines import clocks
-from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Link, Slot
+from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Layout, Slot
 from aoi_jax.engines.stepping import Path, SteppingKernel
 from aoi_jax.engines.totals import controls_of_a_draw
 
@@ -34,6 +34,15 @@ class Server(NamedTuple):
     update: Update
     draw: Any = None  # the length of that clock, in mean times, if scores or controls are wanted
     gain: Any = None  # how much fresher than its entry the update was, as its service began
+
+
+class Numbers(NamedTuple):
+    """What a step needs of a path's numbers."""
+
+    means: Records[Array]  # of each slot's clock
+    loss: Array  # (slots, 2): the chance of a loss after a success, and after a loss
+    routes: Array  # (links,): the chances of the routes before each, at its place
+    slack: Array  # the gap below which two times tie
 
 
 class Fate(enum.IntEnum):
@@ -66,7 +75,8 @@ class Ledger:
     ) -> None:
         self.kernel, self.features, self.memory, self.path = kernel, features, memory, path
         self.wanted, self.keeps_notes = kernel.wanted, "notes" in memory.tables
-        self.table = path.shared.table._replace(parameter=path.inputs.shapes)
+        self.layout: Layout = path.shared
+        self.table = self.layout.table._replace(parameter=path.inputs.shapes)
         self.freshest: Table[Update] = memory.table("freshest")
 
     def known(self, entry: Array, tick: Update, now: Array) -> Update:
@@ -77,7 +87,7 @@ class Ledger:
     def generate(self, new: Array, update: Update, now: Array) -> Update:
         """Stamp and number an update, if it is ``new``."""
         if self.wanted.versions:
-            made, column = self.memory.table("made"), self.path.shared.exits[update.entry].column
+            made, column = self.memory.table("made"), self.layout.exits[update.entry].column
             count, times = made[column]
             made[column] = jnp.stack([count + new, times + new * (self.path.origin + now)])
             update = update._replace(version=jnp.where(new, count + 1, update.version))
@@ -92,7 +102,7 @@ class Ledger:
         age, drop = now - update.stamp, jnp.where(fresher, update.stamp - old.stamp, 0)
         lag = (kept.version - old.version) * (self.path.origin + now) if self.wanted.versions else 0
         key = update.serial + entry if self.wanted.penalty else entry
-        self._add("sums", entry, self.terms(entry, age, drop, 1.0 * fresher, lag, key))
+        self.memory.add("sums", entry, self.terms(entry, age, drop, 1.0 * fresher, lag, key))
         fate = jnp.where(fresher, Fate.DELIVERED, Fate.STALE)
         fate = jnp.where(slot.kind == SOURCE, Fate.GENERATED, fate)
         self.note(fate, slot.link, update, now, fresher | (slot.kind == SERVER))
@@ -117,18 +127,19 @@ class Ledger:
         gain = update.stamp - self.freshest[update.entry].stamp if self.wanted.controls else None
         return Server(due, update, draw, None if gain is None else jnp.where(gain > 0, gain, 0))
 
-    def clock_ran(self, clock: Array, server: Server, now: Array, *, ended: bool) -> None:
+    def clock_ran(self, index: Array, server: Server, now: Array, *, ended: bool) -> None:
         """Count the scores of a draw that has ended, or is cut short."""
         if self.wanted.controls or self.wanted.scores:
-            controls, scores = self.scores(clock, server, now, ended)
+            controls, scores = self.scores(index, server, now, ended)
             if self.wanted.controls:
-                self._add("controls", server.update.entry, controls)
+                self.memory.add("controls", server.update.entry, controls)
             if self.wanted.scores:
-                self._add("scores", clock, scores)
+                self.memory.add("scores", self.layout.slots[index].clock, scores)
 
-    def scores(self, clock: Array, server: Server, now: Array, ended: bool) -> tuple[Array, Array]:
+    def scores(self, index: Array, server: Server, now: Array, ended: bool) -> tuple[Array, Array]:
         """The controls of a draw so far, and its score with its count. An idle slot has none."""
-        mean, running = look_up(self.path.inputs.means, clock), server.due < jnp.inf
+        clock, mean = self.layout.slots[index].clock, self.path.derived.means[index]
+        running = server.due < jnp.inf
         left = jnp.where(running, server.due - now, 0)
         ran = server.draw if ended else server.draw - left / mean
         first, second, count = clocks.scores(
@@ -136,24 +147,22 @@ class Ledger:
         )
         age = now - ran * mean - server.update.stamp
         gain = server.gain if self.wanted.controls else jnp.zeros(())
-        both = (controls_of_a_draw(first, second, jnp.asarray(mean), gain, age), [first, count])
+        both = (controls_of_a_draw(first, second, mean, gain, age), [first, count])
         controls, scores = (jnp.stack(terms) for terms in both)
         return (
             (controls, scores) if ended else jax.tree.map(lambda a: a * running, (controls, scores))
         )
 
-    def preempted(self, number: Array, link: Link, server: Server, now: Array) -> None:
+    def preempted(self, index: Array, server: Server, now: Array) -> None:
         """A service is cut short."""
-        self.clock_ran(link.clock, server, now, ended=False)
-        self.note(Fate.PREEMPTED, number, server.update, now, True)
+        self.clock_ran(index, server, now, ended=False)
+        self.note(Fate.PREEMPTED, index, server.update, now, True)
 
-    def dropped(
-        self, number: Array, link: Link, update: Update, now: Array, happens: Array | bool
-    ) -> None:
+    def dropped(self, link: Array, update: Update, now: Array, happens: Array | bool) -> None:
         """A link had no place for an update. If it should be unbounded, that is our fault."""
-        self.note(Fate.DROPPED, number, update, now, happens)
+        self.note(Fate.DROPPED, link, update, now, happens)
         if self.features.can_overflow:
-            self._add("faults", 0, link.unbounded * happens)
+            self.memory.add("faults", 0, self.layout.links[link].unbounded * happens)
 
     def note(
         self, fate: Any, link: Array, update: Update, now: Array, happens: Array | bool
@@ -162,10 +171,6 @@ class Ledger:
         if self.keeps_notes:
             notes, count = self.memory.table("notes"), self.memory.table("noted")
             line = jnp.minimum(jnp.where(happens, count[0], len(notes)), len(notes) - 1)
-            origin = self.path.origin
-            notes[line] = Note(origin + now, fate, link, origin + update.stamp, update.entry)
+            origin, number = self.path.origin, self.layout.links[link].number
+            notes[line] = Note(origin + now, fate, number, origin + update.stamp, update.entry)
             count[0] = count[0] + happens
-
-    def _add(self, name: str, index: Array | int, terms: Array) -> None:
-        table = self.memory.table(name)
-        table[index] = table[index] + terms

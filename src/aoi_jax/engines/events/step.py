@@ -22,7 +22,7 @@ from aoi_jax.engines.events.layout import (
     Link,
     Slot,
 )
-from aoi_jax.engines.events.ledger import Fate, Ledger, Server, Update
+from aoi_jax.engines.events.ledger import Fate, Ledger, Numbers, Server, Update
 from aoi_jax.engines.stepping import Path, take_draw
 from aoi_jax.model.distributions import Uniforms
 
@@ -38,14 +38,6 @@ class LinkState(NamedTuple):
     losing: Any  # whether the last update to leave was lost
 
 
-class Numbers(NamedTuple):
-    """What a step needs of a path's numbers."""
-
-    loss: Array  # (clocks, 2): the chance of a loss after a success, and after a loss
-    routes: Array  # (links,): the chances of the routes before each, at its place
-    slack: Array  # the gap below which two times tie
-
-
 class Step:
     """The rules, for the event that comes next."""
 
@@ -53,7 +45,7 @@ class Step:
         self.features, self.memory, self.path, self.ledger = features, memory, path, ledger
         self.layout: Layout = path.shared
         self.numbers: Numbers = path.derived
-        self.agenda = Agenda(memory)
+        self.agenda = Agenda(memory, features.slots)
         self.servers: Table[Server] = memory.table("servers")
         self.links: Table[LinkState] = memory.table("links")
         self.waiting: Table[Update] = memory.table("waiting")  # a ring for each link
@@ -68,17 +60,20 @@ class Step:
             slack = self.numbers.slack + clocks.ROUNDING * self.agenda.next_time
         index = self.agenda.earliest(slack)
         slot, server = self.layout.slots[index], self.servers[index]
+        if self.features.most_servers == 1:
+            slot = slot._replace(link=index)
         now = server.due
         if slack is not None:  # ties are made exact, so that rounding cannot build up
             now = jnp.where(now <= self.clock[0] + slack, self.clock[0], now)
         self.clock[0] = self.now = now
 
-        self.ledger.clock_ran(slot.clock, server, now, ended=True)
+        self.ledger.clock_ran(index, server, now, ended=True)
         update = self.ledger.generate(slot.kind == SOURCE, server.update, now)
         lost = self.is_lost(slot, update)
         self.finish(index, slot, update)
         self.ledger.note(Fate.LOST, slot.link, update, now, lost & (slot.kind == SERVER))
         self.memory.when(~lost if self.features.lossy else True, lambda: self.leave(slot, update))
+        self.agenda.play_final()
 
     def finish(self, index: Array, slot: Slot, done: Update) -> None:
         """A service ends, and the update that has waited longest starts its own.
@@ -91,15 +86,14 @@ class Step:
         pools = self.features.most_servers > 1
         if self.features.waiting or pools:
             link, state = self.layout.links[slot.link], self.links[slot.link]
-            waits = ~busy & (state.joined > state.left)
+            waits = state.joined > state.left
             following = choose(waits, self.waiting[_place(link, state.left)], following)
             busy |= waits
             idle = state.idle + ~busy if pools else None
             self.links[slot.link] = state._replace(left=state.left + waits, idle=idle)
             if pools:
-                top = link.first_slot + state.idle
-                self.memory.when(~busy, lambda: self.idle_servers.__setitem__(top, index))
-        self.serve(index, slot.clock, following, busy)
+                self.idle_servers.set(slot.link + state.idle, index, where=~busy)
+        self.serve(index, following, busy)
 
     def offer(self, way: Int, update: Update) -> None:
         """An update reaches a link: it starts its service, waits, or is dropped."""
@@ -111,13 +105,11 @@ class Step:
 
         def start() -> None:
             if self.features.preempts:
-                self.memory.when(
-                    ~idle, lambda: self.ledger.preempted(number, link, server, self.now)
-                )
+                self.memory.when(~idle, lambda: self.ledger.preempted(index, server, self.now))
             if self.features.most_servers > 1:
                 state = self.links[number]
                 self.links[number] = state._replace(idle=state.idle - idle)
-            self.serve(index, link.clock, update, True)
+            self.serve(index, update, True)
 
         self.memory.when(
             idle | (link.preempts > 0), start, lambda: self.wait(way, number, link, update)
@@ -126,7 +118,7 @@ class Step:
     def wait(self, way: Int, number: Array, link: Link, update: Update) -> None:
         """An update finds every server busy."""
         if not self.features.waiting:
-            return self.ledger.dropped(number, link, update, self.now, True)
+            return self.ledger.dropped(number, update, self.now, True)
         state = self.links[number]
         has_turn, ticket = jnp.array(False), state.joined
         if self.features.conflates:  # it takes over the turn of its source's waiting update
@@ -139,8 +131,8 @@ class Step:
         if self.ledger.keeps_notes:
             ousted = self.waiting[_place(link, jnp.where(ousts, state.left, ticket))]
             self.ledger.note(Fate.REPLACED, number, ousted, self.now, ousts | has_turn)
-        self.ledger.dropped(number, link, update, self.now, refused)
-        self.waiting[jnp.where(refused, self.features.waiting, _place(link, ticket))] = update
+        self.ledger.dropped(number, update, self.now, refused)
+        self.waiting.set(_place(link, ticket), update, where=~refused)
         joins = ~has_turn & ~refused
         self.links[number] = state._replace(joined=state.joined + joins, left=state.left + ousts)
 
@@ -149,11 +141,9 @@ class Step:
         if not self.features.lossy:
             return jnp.array(False)
         state = self.links[slot.link]
-        chance = look_up(look_up(self.numbers.loss, slot.clock), state.losing)
+        chance = look_up(look_up(self.numbers.loss, slot.link), state.losing)
         lost = self.uniform(slot.clock, update)(clocks.LOSS_DRAW) < chance
-        self.links[slot.link] = state._replace(
-            losing=jnp.where(slot.kind == SOURCE, state.losing, lost)
-        )
+        self.links[slot.link] = state._replace(losing=lost)
         return lost
 
     def leave(self, slot: Slot, update: Update) -> None:
@@ -197,13 +187,13 @@ class Step:
     def server_for(self, number: Array, link: Link) -> Array:
         """The slot of an idle server; or else of the one with the oldest update."""
         if self.features.most_servers == 1:
-            return jnp.asarray(link.first_slot)
+            return number
         idle, best = self.links[number].idle, self.memory.table("oldest")
-        top = self.idle_servers[link.first_slot + jnp.maximum(idle - 1, 0)]
-        best[0] = jnp.where(idle > 0, top, link.first_slot)
+        top = self.idle_servers[number + jnp.maximum(idle - 1, 0)]
+        best[0] = jnp.where(idle > 0, top, number)
 
         def compare(turn: Int) -> None:
-            rival, held = link.first_slot + turn, best[0]
+            rival, held = number + turn, best[0]
             older = self.servers[rival].update.stamp < self.servers[held].update.stamp
             best[0] = jnp.where(older, rival, held)
 
@@ -213,9 +203,9 @@ class Step:
             )
         return jnp.asarray(best[0])
 
-    def serve(self, index: Array, clock: Array, update: Update, busy: Array | bool) -> None:
+    def serve(self, index: Array, update: Update, busy: Array | bool) -> None:
         """Draw a slot's clock for an update, or leave it idle."""
-        mean = look_up(self.path.inputs.means, clock)
+        clock, mean = self.layout.slots[index].clock, self.numbers.means[index]
         if "draws" in self.memory.tables:
             draw = take_draw(self.memory)
             due = self.now + draw * mean
