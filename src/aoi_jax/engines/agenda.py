@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from aoi_jax._jax.records import Int, Memory, Table
+from aoi_jax._jax.memory import Memory, Table
+from aoi_jax._jax.records import Int
 from aoi_jax._jax.tracing import loop
 
 _PLAYERS = 4  # of a match: half the rounds of a binary tree, for little more work in each
@@ -82,7 +83,7 @@ class Agenda:
             return self._winner[0] & (size - 1)
         bound = _key(self.next_time + slack, size - 1, size) + size
 
-        def first_within(keys: list[Array]) -> Array:
+        def first_within(keys: Array) -> Array:
             found = jnp.asarray(len(keys) - 1)
             for place in reversed(range(len(keys) - 1)):
                 found = jnp.where(keys[place] <= bound, place, found)

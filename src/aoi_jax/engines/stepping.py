@@ -15,13 +15,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from aoi_jax._jax import random
-from aoi_jax._jax.records import Memory, on_each_path
+from aoi_jax._jax.memory import Memory, Tables, on_each_path
+from aoi_jax._jax.records import look_up
 from aoi_jax._jax.tracing import tree_map
 from aoi_jax.engines.base import Kernel, PathInputs
 from aoi_jax.engines.clocks import AHEAD_DRAW, PENALTY_DRAW
 from aoi_jax.engines.totals import Totals, Wanted, penalty_area
-
-Tables = dict[str, Any]
 
 CHUNK = 8192  # steps, unless the state is so large that moving its origin would cost more
 _DRAWN_AHEAD = 256  # a power of two; few enough that a short path wastes little
@@ -35,6 +34,7 @@ class Path(NamedTuple):
     shared: Any
     origin: Array  # the time that all others count from
     derived: Any  # what ``derive`` made of the inputs
+    draws: Array | None = None  # exponential ones, if they were made ahead
 
 
 class State(NamedTuple):
@@ -91,6 +91,11 @@ class SteppingKernel(Kernel):
         return 0
 
     @property
+    def _drawn_ahead(self) -> int:
+        ahead = self.draws_a_step and not self.wide
+        return max(_DRAWN_AHEAD, 8 << self.draws_a_step.bit_length()) if ahead else 0
+
+    @property
     def chunk(self) -> int:
         """The most steps in a chunk."""
         return max(CHUNK, self.bytes_per_path // 2)
@@ -103,9 +108,8 @@ class SteppingKernel(Kernel):
             zero = jnp.zeros(())
             path = Path(inputs, shared, zero, self.derive(inputs, shared))
             tables = tree_map(jnp.asarray, self.begin(path))
-            if self.draws_a_step and not self.wide:
-                size = max(_DRAWN_AHEAD, 8 << self.draws_a_step.bit_length())
-                tables |= {"draws": jnp.zeros(size, jnp.float32), "used": jnp.zeros(1, jnp.int64)}
+            if self._drawn_ahead:
+                tables |= {"used": jnp.zeros(1, jnp.int64)}
             sums = tree_map(jnp.zeros_like, jax.eval_shape(self.reading, tables, path, zero))
             return State(zero, sums, jnp.int32(0), zero, tables)
 
@@ -118,9 +122,9 @@ class SteppingKernel(Kernel):
         derived = jax.vmap(lambda inputs: self.derive(inputs, shared))(inputs)
 
         def steps(path: Path, tables: Tables, limit: Array) -> tuple[Tables, Array]:
-            memory, path = Memory(tables, self.wide), path._replace(shared=shared)
+            memory, path = Memory.of(tables, self.wide), path._replace(shared=shared)
             self._run(memory, path, limit)
-            return memory.tables, self.next_time(memory, path) > limit
+            return memory.tables(), self.next_time(memory, path) > limit
 
         @jax.vmap
         def read(path: Path, state: State, limit: Array, arrived: Array) -> Totals:
@@ -164,23 +168,20 @@ class SteppingKernel(Kernel):
         def due() -> Array:
             return self.next_time(memory, path) <= limit
 
-        def step() -> None:
-            self.step(memory, path)
-
         def draw_and_step() -> None:
-            used, size = memory.table("used"), len(memory.tables["draws"])
-            first = (used[0] + size - 1) // size * size  # what was left over is not used
+            used, size = memory.table("used"), self._drawn_ahead
+            used[0] = first = (used[0] + size - 1) // size * size  # what was left over is not used
             pairs = first // 2 + jnp.arange(1, size // 2 + 1)
-            memory.tables["draws"] = -jnp.log(
-                random.uniform_halves(path.inputs.seed, pairs, AHEAD_DRAW)
+            draws = -jnp.log(random.uniform_halves(path.inputs.seed, pairs, AHEAD_DRAW))
+            memory.repeat(
+                lambda: due() & (used[0] + self.draws_a_step <= first + size),
+                lambda: self.step(memory, path._replace(draws=draws)),
             )
-            used[0] = first
-            memory.repeat(lambda: due() & (used[0] + self.draws_a_step <= first + size), step)
 
-        if "draws" in memory.tables:
-            memory.repeat(due, draw_and_step, max(1, 2 * self.chunk // len(memory.tables["draws"])))
+        if self._drawn_ahead:
+            memory.repeat(due, draw_and_step, max(1, 2 * self.chunk // self._drawn_ahead))
         else:
-            memory.repeat(due, step, self.chunk)
+            memory.repeat(due, lambda: self.step(memory, path), self.chunk)
 
     def areas(
         self, path: Path, thresholds: Array, low: Array, width: Array, key: Array
@@ -200,9 +201,9 @@ class SteppingKernel(Kernel):
         return width * (low + width / 2), square, later
 
 
-def take_draw(memory: Memory) -> Array:
-    """The next of the exponential draws that were made ahead."""
-    used, draws = memory.table("used"), memory.table("draws")
+def take_draw(memory: Memory, draws: Array) -> Array:
+    """The next of the draws that were made ahead."""
+    used = memory.table("used")
     index = used[0]
     used[0] = index + 1
-    return jnp.asarray(draws[index & (len(draws) - 1)], jnp.float64)
+    return look_up(draws, index).astype(jnp.float64)

@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_jax._jax import random
 from aoi_jax._jax.float64 import sealed
-from aoi_jax._jax.records import Memory, on_each_path
+from aoi_jax._jax.memory import Memory, on_each_path
 from aoi_jax._jax.tracing import Array, Host, is_traced, tree_map, xp
 from aoi_jax.engines.base import Numbers, PathInputs, Timing
 from aoi_jax.engines.events.engine import Events
@@ -234,13 +234,13 @@ def _notes(
     first = jax.vmap(lambda path: kernel.begin(path._replace(shared=shared)))(paths)
 
     def steps(path: Path, tables: dict[str, Any]) -> dict[str, Any]:
-        memory, path = Memory(tables, wide=False), path._replace(shared=shared)
+        memory, path = Memory.of(tables, wide=False), path._replace(shared=shared)
         room = len(memory.table("notes")) - 1
         memory.repeat(
             lambda: (memory.table("noted")[0] < room) & (kernel.next_time(memory, path) < end),
             lambda: kernel.step(memory, path),
         )
-        return memory.tables
+        return memory.tables()
 
     tables = on_each_path(steps, False, paths, first)
     notes = getattr(tables["notes"], "columns", tables["notes"])

@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from aoi_jax._jax import random
-from aoi_jax._jax.records import Memory, Records
+from aoi_jax._jax.memory import Memory, Tables
+from aoi_jax._jax.records import Records
 from aoi_jax.engines import agenda, clocks
 from aoi_jax.engines.base import PathInputs
 from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Layout
 from aoi_jax.engines.events.ledger import Ledger, Note, Numbers, Server, Update
 from aoi_jax.engines.events.step import LinkState, Step
-from aoi_jax.engines.stepping import Path, SteppingKernel, Tables
+from aoi_jax.engines.stepping import Path, SteppingKernel
 from aoi_jax.engines.totals import CONTROLS, Totals
 from aoi_jax.model.distributions import Exponential
 from aoi_jax.model.parts import loss_chances
@@ -149,7 +150,7 @@ class EventKernel(SteppingKernel):
 
     def reading(self, tables: Tables, path: Path, time: Array) -> Totals:
         wanted, entries = self.wanted, np.arange(self.features.entries)
-        ledger = Ledger(self, self.features, Memory(tables, True), path)
+        ledger = Ledger(self, self.features, Memory.of(tables, wide=True), path)
         known, lag = (
             jax.tree.map(lambda a: a[:-1], tables["freshest"].columns),
             jnp.zeros(len(entries)),

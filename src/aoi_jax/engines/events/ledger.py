@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from aoi_jax._jax.records import Memory, Records, Table, choose, look_up
+from aoi_jax._jax.memory import Memory, Table
+from aoi_jax._jax.records import Records, choose, look_up
 from aoi_jax.engines import clocks
 from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Layout, Slot
 from aoi_jax.engines.stepping import Path, SteppingKernel
@@ -74,7 +75,7 @@ class Ledger:
         self, kernel: SteppingKernel, features: Features, memory: Memory, path: Path
     ) -> None:
         self.kernel, self.features, self.memory, self.path = kernel, features, memory, path
-        self.wanted, self.keeps_notes = kernel.wanted, "notes" in memory.tables
+        self.wanted, self.keeps_notes = kernel.wanted, kernel.notes > 0
         self.layout: Layout = path.shared
         self.table = self.layout.table._replace(parameter=path.inputs.shapes)
         self.freshest: Table[Update] = memory.table("freshest")
@@ -102,7 +103,7 @@ class Ledger:
         age, drop = now - update.stamp, jnp.where(fresher, update.stamp - old.stamp, 0)
         lag = (kept.version - old.version) * (self.path.origin + now) if self.wanted.versions else 0
         key = update.serial + entry if self.wanted.penalty else entry
-        self.memory.add("sums", entry, self.terms(entry, age, drop, 1.0 * fresher, lag, key))
+        self.memory.table("sums")[entry] += self.terms(entry, age, drop, 1.0 * fresher, lag, key)
         fate = jnp.where(fresher, Fate.DELIVERED, Fate.STALE)
         fate = jnp.where(slot.kind == SOURCE, Fate.GENERATED, fate)
         self.note(fate, slot.link, update, now, fresher | (slot.kind == SERVER))
@@ -132,9 +133,9 @@ class Ledger:
         if self.wanted.controls or self.wanted.scores:
             controls, scores = self.scores(index, server, now, ended)
             if self.wanted.controls:
-                self.memory.add("controls", server.update.entry, controls)
+                self.memory.table("controls")[server.update.entry] += controls
             if self.wanted.scores:
-                self.memory.add("scores", self.layout.slots[index].clock, scores)
+                self.memory.table("scores")[self.layout.slots[index].clock] += scores
 
     def scores(self, index: Array, server: Server, now: Array, ended: bool) -> tuple[Array, Array]:
         """The controls of a draw so far, and its score with its count. An idle slot has none."""
@@ -162,7 +163,7 @@ class Ledger:
         """A link had no place for an update. If it should be unbounded, that is our fault."""
         self.note(Fate.DROPPED, link, update, now, happens)
         if self.features.can_overflow:
-            self.memory.add("faults", 0, self.layout.links[link].unbounded * happens)
+            self.memory.table("faults")[0] += self.layout.links[link].unbounded * happens
 
     def note(
         self, fate: Any, link: Array, update: Update, now: Array, happens: Array | bool

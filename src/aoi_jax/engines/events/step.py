@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from aoi_jax._jax import random
-from aoi_jax._jax.records import Int, Memory, Table, choose, look_up
+from aoi_jax._jax.memory import Memory, Table
+from aoi_jax._jax.records import Int, choose, look_up
 from aoi_jax.engines import clocks
 from aoi_jax.engines.agenda import Agenda
 from aoi_jax.engines.events.layout import (
@@ -206,8 +207,8 @@ class Step:
     def serve(self, index: Array, update: Update, busy: Array | bool) -> None:
         """Draw a slot's clock for an update, or leave it idle."""
         clock, mean = self.layout.slots[index].clock, self.numbers.means[index]
-        if "draws" in self.memory.tables:
-            draw = take_draw(self.memory)
+        if self.path.draws is not None:
+            draw = take_draw(self.memory, self.path.draws)
             due = self.now + draw * mean
         else:
             uniform = self.uniform(clock, update)

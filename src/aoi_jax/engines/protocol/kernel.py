@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from aoi_jax._jax import random
-from aoi_jax._jax.records import Int, Memory, Records, look_up, pick
+from aoi_jax._jax.memory import Memory, Tables
+from aoi_jax._jax.records import Int, Records, look_up, pick
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import PathInputs
 from aoi_jax.engines.protocol.layout import Features, Layout, Outcome
-from aoi_jax.engines.stepping import Path, SteppingKernel, Tables, take_draw
+from aoi_jax.engines.stepping import Path, SteppingKernel, take_draw
 from aoi_jax.engines.totals import CONTROLS, Totals
 from aoi_jax.model.distributions import Exponential
 
@@ -88,7 +89,7 @@ class ProtocolKernel(SteppingKernel):
             "sums": jnp.zeros((features.monitors, wanted.rows)),
         }
         optional = {
-            "controls": (wanted.controls, jnp.zeros((1, CONTROLS, features.names))),
+            "controls": (wanted.controls, jnp.zeros((CONTROLS, features.names))),
             "scores": (wanted.scores, jnp.zeros((len(path.derived.timers), 2))),
             "notes": (self.notes, jnp.full((self.notes + 1, 4 + features.ages), jnp.inf)),
             "noted": (self.notes, jnp.zeros(1, jnp.int64)),
@@ -122,8 +123,8 @@ class ProtocolKernel(SteppingKernel):
             memory, path, moment, name, ages, before - after, count * features.names + name
         )
 
-        if "draws" in memory.tables:
-            wait, upcoming = self._next_jump(memory, path, outcome.to)
+        if path.draws is not None:
+            wait, upcoming = self._next_jump(memory, path, outcome.to, path.draws)
         else:
             work = self._work_left(memory, path, moment, outcome, after)
             wait, upcoming = self._next(path, outcome.to, work, after)
@@ -145,14 +146,14 @@ class ProtocolKernel(SteppingKernel):
     ) -> Array:
         """Clocks have used up some work. Those that fired, restart or are new draw more."""
         used = moment.wait * pick(path.derived.speeds, look_up(path.shared.timer, moment.state))
-        work = memory.whole("work") - used
+        work = memory.table("work").run(0, self.features.names) - used
         memory.replace("work", jnp.where(work > path.inputs.tolerance * used, work, 0))
         memory.each(
             outcome.draws,
             self.features.most_draws,
             lambda turn: self._draw(memory, path, outcome.first_draw + turn, ages),
         )
-        return memory.whole("work")
+        return memory.table("work").run(0, self.features.names)
 
     def _next(self, path: Path, state: Array, work: Array, ages: Array) -> tuple[Array, Array]:
         """How long until the next event, and its first outcome."""
@@ -172,12 +173,14 @@ class ProtocolKernel(SteppingKernel):
             tied, look_up(layout.first, state), len(layout.outcomes)
         ).min()
 
-    def _next_jump(self, memory: Memory, path: Path, state: Array) -> tuple[Array, Array]:
+    def _next_jump(
+        self, memory: Memory, path: Path, state: Array, draws: Array
+    ) -> tuple[Array, Array]:
         """The same for a Markov chain, whose clocks need no record of their work."""
         uniform = random.uniform(path.inputs.seed, memory.table("used")[0] + 1, clocks.LOSS_DRAW)
         stay, *below = look_up(path.derived.jumps, state)
         name = sum((uniform >= chance for chance in below), jnp.zeros((), int))
-        return stay * take_draw(memory), look_up(look_up(path.shared.first, state), name)
+        return stay * take_draw(memory, draws), look_up(look_up(path.shared.first, state), name)
 
     def _draw(self, memory: Memory, path: Path, index: Int, ages: Array) -> None:
         name, clock = look_up(path.shared.draws, index)
@@ -194,11 +197,11 @@ class ProtocolKernel(SteppingKernel):
             Exponential,
         ):  # a memoryless one scores as it runs
             first, second, _ = clocks.scores(families, table, clock, work, work, True)
-            terms = jnp.stack([first, second, first * ages[0], 0 * first])
             own = (jnp.arange(self.features.names) == name) & ~jnp.asarray(
                 clocks.is_exponential(families, table, clock)
             )
-            memory.table("controls")[0] = memory.table("controls")[0] + terms[:, None] * own[None]
+            for row, term in enumerate([first, second, first * ages[0]]):
+                memory.table("controls")[row] += term * own
 
     def _measure(
         self,
@@ -219,8 +222,8 @@ class ProtocolKernel(SteppingKernel):
 
         memory.each(self.features.monitors, self.features.monitors, add)
         if self.wanted.controls:
-            controls = memory.table("controls")
-            controls[0] = controls[0] + self._controls(path, moment, ages, moment.wait, event)
+            for row, terms in enumerate(self._controls(path, moment, ages, moment.wait, event)):
+                memory.table("controls")[row] += terms
         if self.wanted.scores:
             timer, scores = look_up(path.shared.timer, moment.state), memory.table("scores")
 
@@ -254,8 +257,10 @@ class ProtocolKernel(SteppingKernel):
         lowers, after = 1.0 * (drop > 0), age + slope * time - drop
         return jnp.hstack([area, lowers, lowers * after, lowers * drop, *square, *later])
 
-    def _controls(self, path: Path, moment: Moment, ages: Array, time: Array, fired: Int) -> Array:
-        """(controls, names): the scores of the memoryless clocks over a stretch of time.
+    def _controls(
+        self, path: Path, moment: Moment, ages: Array, time: Array, fired: Int
+    ) -> list[Array]:
+        """Each control, by name: the scores of the memoryless clocks over a stretch of time.
 
         The weights are the first monitor's age, and what it would gain by the event.
         """
@@ -268,10 +273,8 @@ class ProtocolKernel(SteppingKernel):
         ran, ended = time * speeds, 1.0 * (np.arange(self.features.names) == fired)
         gain = ages[0] - pick(ages, look_up(layout.age, moment.state))
         first = ended - ran
-        return (
-            jnp.stack([first, time * (ended - ran / 2), first * ages[0], first * gain])
-            * counts[None]
-        )
+        terms = (first, time * (ended - ran / 2), first * ages[0], first * gain)
+        return [term * counts for term in terms]
 
     def reading(self, tables: Tables, path: Path, time: Array) -> Totals:
         moment, ages, features = tables["moment"][0], tables["ages"][0], self.features
@@ -282,7 +285,7 @@ class ProtocolKernel(SteppingKernel):
         )(jnp.arange(features.monitors))
         controls, scores = jnp.zeros((0, features.names)), jnp.zeros((running, 0))
         if self.wanted.controls:
-            controls = tables["controls"][0] + self._controls(path, moment, ages, since, -1)
+            controls = tables["controls"] + jnp.stack(self._controls(path, moment, ages, since, -1))
         if self.wanted.scores:
             timer = path.shared.timer[moment.state]
             scores = (

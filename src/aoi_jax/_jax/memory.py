@@ -1,0 +1,299 @@
+"""The tables that one path's step reads and writes, as a plain program would.
+
+A step is written once, with ``when`` for a branch and ``each`` for a loop. A branch is a mask on
+the writes inside it, so that no table is ever copied. The step then has two forms.
+
+- On a CPU, the paths take turns, and XLA compiles a whole loop of steps into one function.
+- On an accelerator, the paths run together under ``jax.vmap``. That is the *wide* form.
+"""
+
+import abc
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from aoi_jax._jax.records import Int, Records, choose, roomy, within
+
+R = TypeVar("R")
+T = TypeVar("T")
+Tables = dict[str, Any]  # each is ``Records``, or an array of 64-bit numbers
+Action = Callable[[], object]
+Reader = Callable[[Array], Array]
+
+_PATHS = "paths_of_a_block"
+_FEW_TURNS = 4  # of a loop, which is then unrolled
+_FEW_ROWS = 16  # of a table, which an accelerator then writes by a mask that fuses with the rest
+
+
+class Memory(abc.ABC):
+    """The tables of one path, while a step changes them."""
+
+    _state: Any  # what the tables hold now
+    _unrolled: int  # the most turns of a loop of unknown length that are masks instead
+
+    def __init__(self, tables: Tables) -> None:
+        self.initial = tables
+        self._live: Array | bool = True  # whether this path is in the branch
+
+    @staticmethod
+    def of(tables: Tables, wide: bool) -> "Memory":
+        """The memory of either form."""
+        return _Wide(tables) if wide else _Narrow(tables)
+
+    def table(self, name: str) -> "Table[Any]":
+        """A table to index, read and write."""
+        return Table(self, name)
+
+    def tables(self) -> Tables:
+        """All of them, as they are now."""
+        return {
+            name: jax.tree.map(lambda _, name=name: self._cells(name), table)
+            for name, table in self.initial.items()
+        }
+
+    def when(
+        self, condition: Array | bool, action: Action, otherwise: Action | None = None
+    ) -> None:
+        """``action() if condition else otherwise()``. They may only write to the tables."""
+        if condition is not False:
+            outer, self._live = self._live, self._live & condition
+            action()
+            self._live = outer
+        if otherwise:
+            self.when(jnp.logical_not(condition), otherwise)
+
+    def each(self, count: Int, most: int, action: Callable[[Int], object]) -> None:
+        """``for turn in range(count): action(turn)``, where ``count`` is at most ``most``."""
+        if most <= (_FEW_TURNS if isinstance(count, int) else self._unrolled):
+            for turn in range(most):
+                self.when(turn < count, functools.partial(action, turn))
+        else:
+            self._loop(lambda turn: turn < count, action)
+
+    def repeat(self, condition: Callable[[], Array], action: Action, most: int = 0) -> None:
+        """``action()`` while ``condition()``, but no more often than ``most``, if that is given."""
+        self._loop(lambda turn: condition() & (not most or turn < most), lambda _: action())
+
+    @abc.abstractmethod
+    def read(self, name: str, first: Int, count: int, reader: Reader) -> Array:
+        """What ``reader`` makes of some neighbouring rows."""
+
+    @abc.abstractmethod
+    def write(self, name: str, index: Int, new: Array) -> None:
+        """Set one row."""
+
+    @abc.abstractmethod
+    def replace(self, name: str, new: Array) -> None:
+        """Set all rows."""
+
+    @abc.abstractmethod
+    def _cells(self, name: str) -> Array:
+        """All rows."""
+
+    @abc.abstractmethod
+    def _loop(self, holds: Callable[[Array], Array], action: Callable[[Array], object]) -> None:
+        """``action(turn)`` for the turns from 0 on, while ``holds(turn)``."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Table(Generic[R]):
+    """One table of a ``Memory``."""
+
+    memory: Memory
+    name: str
+
+    def __len__(self) -> int:
+        return len(self.memory.initial[self.name])
+
+    def __getitem__(self, index: Int) -> R:
+        like = self.memory.initial[self.name]
+        found = self.memory.read(self.name, index, 1, lambda rows: rows[0])
+        return cast(R, like.unpacked(found) if isinstance(like, Records) else found)
+
+    def __setitem__(self, index: Int, value: R) -> None:
+        like = self.memory.initial[self.name]
+        is_record = isinstance(like, Records)
+        new = like.packed(value) if is_record else jnp.asarray(value, like.dtype)
+        self.memory.write(self.name, index, new)
+
+    def set(self, index: Int, value: R, *, where: Array) -> None:
+        """``if where: table[index] = value``."""
+        self.memory.when(where, lambda: self.__setitem__(index, value))
+
+    def run(self, first: Int, count: int) -> Array:
+        """A few neighbouring numbers."""
+        return self.memory.read(self.name, first, count, lambda rows: rows)
+
+    def least(self, first: Int, count: int) -> Array:
+        """The least of them. Their count is a power of two."""
+
+        def find(rows: Array) -> Array:
+            values = list(rows)
+            while len(values) > 1:
+                values = list(map(jnp.minimum, values[::2], values[1::2]))
+            return values[0]
+
+        return self.memory.read(self.name, first, count, find)
+
+
+class _Wide(Memory):
+    """An array for each table. A loop goes on while any path needs it."""
+
+    _unrolled = _FEW_TURNS
+
+    def __init__(self, tables: Tables) -> None:
+        super().__init__(tables)
+        self._state = {name: jax.tree.leaves(table)[0] for name, table in tables.items()}
+
+    def read(self, name: str, first: Int, count: int, reader: Reader) -> Array:
+        return reader(_slice(self._state[name], first, count))
+
+    def write(self, name: str, index: Int, new: Array) -> None:
+        cells = self._state[name]
+        if len(cells) <= _FEW_ROWS:
+            hit = (jnp.arange(len(cells)) == index) & self._live
+            cells = jnp.where(hit.reshape(-1, *[1] * new.ndim), new[None], cells)
+        else:
+            cells = cells.at[jnp.where(self._live, index, len(cells))].set(new, mode="drop")
+        self._state = self._state | {name: cells}
+
+    def replace(self, name: str, new: Array) -> None:
+        self._state = self._state | {name: choose(self._live, new, self._state[name])}
+
+    def _cells(self, name: str) -> Array:
+        return cast(Array, self._state[name])
+
+    def _loop(self, holds: Callable[[Array], Array], action: Callable[[Array], object]) -> None:
+        outer = self._live
+
+        def goes_on(carry: tuple[Array, Any]) -> Array:
+            turn, self._state = carry
+            return cast(Array, jax.lax.pmax((holds(turn) & outer).astype(jnp.int32), _PATHS) > 0)
+
+        def one_turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            turn, self._state = carry
+            self.when(holds(turn), lambda: action(turn))
+            return turn + 1, self._state
+
+        _, self._state = jax.lax.while_loop(goes_on, one_turn, (jnp.int64(0), self._state))
+
+
+class _Narrow(Memory):
+    """All tables end to end in one vector of words, so that a loop carries one address.
+
+    A spare row comes last, and takes the writes of a branch that is not taken. XLA copies an array
+    if a read of it could come after a write. So each read is kept apart, and the next write waits.
+    """
+
+    _unrolled = 1
+
+    def __init__(self, tables: Tables) -> None:
+        super().__init__(tables)
+        self._like = {name: jax.tree.leaves(table)[0] for name, table in tables.items()}
+        words = [cells.ravel().view(jnp.int64) for cells in self._like.values()]
+        *starts, self._spare = itertools.accumulate(map(len, words), initial=0)
+        self._start = dict(zip(tables, starts, strict=True))
+        self._addresses = roomy(self._spare + 1)
+        margin = max(_FEW_ROWS, *map(self._width, tables))  # so that a read at any address fits
+        rest = jnp.zeros(self._addresses - self._spare + margin, jnp.int64)
+        self._state = jnp.concatenate([*words, rest])
+        self._reads: list[Array] = []  # since the last write
+
+    def read(self, name: str, first: Int, count: int, reader: Reader) -> Array:
+        like, width = self._like[name], self._width(name)
+
+        def fetch(words: Array, first: Int = first) -> Array:
+            at = within(self._addresses, self._start[name] + first * width)
+            rows = _slice(words, at, count * width).reshape(count, *like.shape[1:])
+            return reader(rows.view(like.dtype))
+
+        found = _apart(fetch, self._state, *[] if isinstance(first, int) else [first])
+        self._reads.append(found)
+        return found
+
+    def write(self, name: str, index: Int, new: Array) -> None:
+        at = self._start[name] + index * self._width(name)
+        self._store(choose(self._live, at, self._spare), new)
+
+    def replace(self, name: str, new: Array) -> None:
+        if self._live is not True:
+            new = choose(self._live, new, self.table(name).run(0, len(new)))
+        self._store(self._start[name], new)
+
+    def _store(self, at: Int, new: Array) -> None:
+        self._state = jax.lax.dynamic_update_slice_in_dim(
+            self._state,
+            new.ravel().view(jnp.int64),
+            within(self._addresses, at + self._after_reads()),
+            axis=0,
+            allow_negative_indices=False,
+        )
+
+    def _cells(self, name: str) -> Array:
+        like = self._like[name]
+        words = _slice(self._state, self._start[name], like.size)
+        return words.reshape(like.shape).view(like.dtype)
+
+    def _width(self, name: str) -> int:
+        return math.prod(self._like[name].shape[1:])
+
+    def _loop(self, holds: Callable[[Array], Array], action: Callable[[Array], object]) -> None:
+        outer, start = self._live, (jnp.int64(self._after_reads()), self._state)
+
+        def goes_on(carry: tuple[Array, Array]) -> Array:
+            (turn, self._state), self._reads = carry, []
+            return holds(turn) & outer
+
+        def one_turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (turn, self._state), self._reads, self._live = carry, [], True
+            action(turn)
+            return turn + 1, self._state
+
+        last, self._state = jax.lax.while_loop(goes_on, one_turn, start)
+        self._reads, self._live = [last], outer
+
+    def _after_reads(self) -> Int:
+        """Zero, in a form that makes XLA finish the reads first, and that LLVM then folds away."""
+        zero: Int = 0
+        while self._reads:
+            zero |= self._reads.pop().ravel()[0].view(jnp.int64) & 1 & 2
+        return zero
+
+
+def _slice(cells: Array, first: Int, count: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(cells, first, count, allow_negative_indices=False)
+
+
+def _apart(function: Callable[..., Array], *arguments: Array) -> Array:
+    """Call a function so that XLA cannot fuse it with what follows."""
+
+    @jax.jit
+    def apart(*arguments: Array) -> Array:
+        with set_xla_metadata(inlineable=None):
+            return function(*arguments)
+
+    with set_xla_metadata(inlineable="false"):
+        return cast(Array, apart(*arguments))
+
+
+def on_each_path(function: Callable[..., T], wide: bool, *arguments: object) -> T:
+    """Map a function that runs steps over the first axis of its arguments."""
+    if wide:
+        return jax.vmap(function, axis_name=_PATHS)(*arguments)
+
+    @jax.jit
+    def in_turn(*arguments: object) -> T:
+        with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
+            return cast(T, jax.lax.map(lambda own: function(*own), arguments))
+
+    # XLA's CPU runtime would else dispatch each small operation of the loop as a task of its own.
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return cast(T, in_turn(*arguments))
