@@ -96,17 +96,14 @@ def networks(quick):
 
 
 def event_cost(quick):
-    """The time of one event, on trees that all get about as many."""
+    """The time of one more event: a long run less a short one, so that the pilot drops out."""
     for sensors in [4] if quick else (8, 64, 512):
-        net = tree(sensors)
-        run = functools.partial(aoi.simulate, net, paths=64, updates=200 if quick else 50_000)
-        found = run()
-        events = (
-            64
-            * (found.updates / net.arrival_rates.sum() + found.warmup)
-            * np.nansum(found.throughput.mean)
-        )
-        (own,) = measure.side_by_side([run], 1 if quick else 3, warm=True)
+        net, (short, long) = tree(sensors), (200, 2000) if quick else (20_000, 200_000)
+        run = functools.partial(aoi.simulate, net, paths=64)
+        rate = np.nansum(run(updates=long).throughput.mean) / net.arrival_rates.sum()
+        runs = [functools.partial(run, updates=updates) for updates in (short, long)]
+        least, most = measure.side_by_side(runs, 1 if quick else 3, warm=True)
+        own, events = most - least, 64 * (long - short) * rate
         yield f"an event among {len(net.links)} links", f"{own / events * 1e9:.0f} ns"
 
 

@@ -136,9 +136,11 @@ class Runner:
         platform, threads = self.devices[0].platform, hardware.threads(self.devices)
         width = self.width(platform, len(self.devices) * threads)
         kernel = self.form(platform, width)
-        span = width * len(self.devices)
-        blocks = -(-len(inputs.seed) * count // span)
-        shapes = jax.tree.map(lambda a: np.broadcast_to(a[..., :1], (*a.shape[:-1], span)), inputs)
+        lanes_at_once = width * len(self.devices)
+        blocks = -(-len(inputs.seed) * count // lanes_at_once)
+        shapes = jax.tree.map(
+            lambda a: np.broadcast_to(a[..., :1], (*a.shape[:-1], lanes_at_once)), inputs
+        )
         leaves, tree = flatten((shapes, self.shared))
         with sharding.outside_traces(), float64.scope():
             program = _compile(kernel, self.devices, tree, tuple(map(jax.typeof, leaves)))
@@ -147,7 +149,8 @@ class Runner:
         running: dict[int, float] = {}
 
         def run(index: int) -> tuple[Any, Array, Array]:
-            lanes, row, path = _lanes(inputs, first, count, index * span + np.arange(span))
+            flat = index * lanes_at_once + np.arange(lanes_at_once)
+            lanes, row, path = _lanes(inputs, first, count, flat)
             with float64.scope():  # the setting is per thread
                 lanes = program.place(lanes, True)
                 state = program.start(lanes, shared)
@@ -195,7 +198,12 @@ def _options(kernel: Kernel, platform: str) -> dict[str, Any]:
 
 def part(progress: Progress | None, index: int, parts: int) -> Progress | None:
     """The progress of one of several equal parts of the work."""
-    return None if progress is None else lambda done: progress((index + done) / parts)
+    return span(progress, index / parts, (index + 1) / parts)
+
+
+def span(progress: Progress | None, start: float, stop: float) -> Progress | None:
+    """The progress of the part of the work between two fractions."""
+    return None if progress is None else lambda done: progress(start * (1 - done) + stop * done)
 
 
 def _lanes(inputs: T, first: int, count: Any, flat: Array) -> tuple[T, Array, Array]:

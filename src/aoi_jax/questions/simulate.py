@@ -7,7 +7,7 @@ from aoi_jax._jax.derivatives import with_derivative, without_derivative
 from aoi_jax._jax.float64 import sealed
 from aoi_jax._jax.tracing import is_traced
 from aoi_jax.engines.base import Numbers
-from aoi_jax.engines.runner import Progress
+from aoi_jax.engines.runner import Progress, span
 from aoi_jax.gradients import jax_rule
 from aoi_jax.model import checks
 from aoi_jax.model.arguments import Device, Key, Number, Penalty, Values
@@ -21,6 +21,7 @@ from aoi_jax.simulation.plan import Plan
 from aoi_jax.simulation.result import Simulation, from_estimates
 from aoi_jax.simulation.simulator import Simulator, numbers_of
 
+_PILOTS_SHARE = 0.05  # of the progress
 _NO_SETTING = (
     "Simulated metrics have derivatives by the numbers of the system only. Keep thresholds and "
     "warmup constant (jax.lax.stop_gradient), or use aoi_jax.exact or aoi_jax.shs."
@@ -109,7 +110,8 @@ def simulate(
     # traced.
     def planned(simulator: Simulator) -> Plan | None:
         keyless = numbers._replace(key=None)
-        return None if is_traced(keyless) else sealed(simulator.plan, keyless, refusal=SECOND_ORDER)
+        make = functools.partial(simulator.plan, progress=span(progress, 0, _PILOTS_SHARE))
+        return None if is_traced(keyless) else sealed(make, keyless, refusal=SECOND_ORDER)
 
     simulator, plan = simulator.with_room(planned, lambda plan: plan and plan.status)
     if plan is not None:
@@ -120,7 +122,7 @@ def simulate(
     # Run.
     def run(simulator: Simulator) -> Estimates:
         def value(numbers: Numbers) -> Estimates:
-            return simulator.batch(numbers, plan).run(progress)
+            return simulator.batch(numbers, plan).run(span(progress, _PILOTS_SHARE, 1))
 
         forward = functools.partial(jax_rule.forward, simulator, traced)
         reverse = functools.partial(jax_rule.reverse, simulator, traced)

@@ -4,6 +4,7 @@ The paper's line is sized from its rates. Any other system gets a short pilot ru
 own fixed seed, so the plan depends on the system alone and cannot bias the run that follows.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -12,7 +13,7 @@ import numpy as np
 from aoi_jax._jax.tracing import Array, divide, repeat, running, tree_map, while_loop, xp
 from aoi_jax.engines.base import Engine, Loads, Numbers, Timing
 from aoi_jax.engines.queueing import QueueingEngine
-from aoi_jax.engines.runner import Runner
+from aoi_jax.engines.runner import Progress, Runner, span
 from aoi_jax.engines.totals import Wanted
 from aoi_jax.model import checks
 from aoi_jax.model.status import Status
@@ -84,7 +85,13 @@ class _Pilot(NamedTuple):
     culprit: Array
 
 
-def make_plan(engine: QueueingEngine, numbers: Numbers, options: Options, runner: Runner) -> Plan:
+def make_plan(
+    engine: QueueingEngine,
+    numbers: Numbers,
+    options: Options,
+    runner: Runner,
+    progress: Progress | None = None,
+) -> Plan:
     """Plan every row."""
     valid = in_range(engine, numbers)
     numbers = numbers._replace(rates=xp.where(valid[:, None], numbers.rates, 1))
@@ -118,7 +125,8 @@ def make_plan(engine: QueueingEngine, numbers: Numbers, options: Options, runner
     least = total + 3 * spread + 3 * slowest
     if not engine.is_preemptive_line:
         possible = fits(total + window(total)) | (numbers.warmup is not None)
-        found = _run_pilots(engine, numbers, runner, found._replace(pending=valid & possible))
+        found = found._replace(pending=valid & possible)
+        found = _run_pilots(engine, numbers, runner, found, progress)
         least = found.advised / 2
 
     warmup = (
@@ -200,7 +208,12 @@ def in_range(engine: QueueingEngine, numbers: Numbers) -> Array:
 
 
 def run_pilot(
-    engine: Engine, numbers: Numbers, runner: Runner, horizon: Array, runs: Array
+    engine: Engine,
+    numbers: Numbers,
+    runner: Runner,
+    horizon: Array,
+    runs: Array,
+    progress: Progress | None = None,
 ) -> tuple[dict[str, metrics.Pooled], Array]:
     """The default metrics from ``horizon`` to twice that, and whether each row met a fault."""
     spare = runner.kernel.wanted.thresholds - numbers.thresholds.shape[1]
@@ -210,12 +223,19 @@ def run_pilot(
         engine.path_inputs(numbers, timing, PILOT_SEED, runs, ages),
         range(PILOT_PATHS),
         _PILOT_GROUPS,
+        progress,
     )
     flows = metrics.flows(totals.sums, PILOT_PATHS, horizon)
     return metrics.pool(flows, Wanted()), totals.faults.sum((1, 2)) > 0
 
 
-def _run_pilots(engine: QueueingEngine, numbers: Numbers, runner: Runner, first: _Pilot) -> _Pilot:
+def _run_pilots(
+    engine: QueueingEngine,
+    numbers: Numbers,
+    runner: Runner,
+    first: _Pilot,
+    progress: Progress | None,
+) -> _Pilot:
     """Lengthen each row's pilot until it shows the time scales of the system."""
     means = engine.means(numbers.rates)
     longest = xp.maximum(_SLOW_PILOTS * xp.maximum(first.horizon, first.memory), _PILOT_LONGEST)
@@ -230,9 +250,12 @@ def _run_pilots(engine: QueueingEngine, numbers: Numbers, runner: Runner, first:
         lasting, np.where(engine.redundancy < np.inf, stall - 1, 0)[None] * means
     ).max(1)
 
+    # How many there will be is not known, so each takes half of the progress that is left.
+    shares = (span(progress, 1 - 0.5**done, 1 - 0.5 ** (done + 1)) for done in itertools.count())
+
     def attempt(pilot: _Pilot) -> _Pilot:
         horizon = pilot.horizon
-        seen, full = run_pilot(engine, numbers, runner, horizon, pilot.pending)
+        seen, full = run_pilot(engine, numbers, runner, horizon, pilot.pending, next(shares))
         time = horizon[:, None] * PILOT_PATHS
         age, delay, flow = (seen[name].mean for name in ("age", "delay", "throughput"))
         loads = engine.loads(numbers, flow, seen["throughput"].stderr + 1 / time)

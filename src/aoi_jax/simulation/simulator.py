@@ -12,7 +12,7 @@ from aoi_jax.engines.base import Numbers
 from aoi_jax.engines.events.engine import Events
 from aoi_jax.engines.protocol.engine import Machine
 from aoi_jax.engines.queueing import QueueingEngine
-from aoi_jax.engines.runner import Runner
+from aoi_jax.engines.runner import Progress, Runner
 from aoi_jax.engines.tandem.engine import Tandem
 from aoi_jax.engines.totals import Wanted
 from aoi_jax.model import checks
@@ -86,9 +86,12 @@ class Simulator:
         """The runner for about so many rows at a time."""
         return self.options.runner(self.engine, self.wanted(numbers), rows)
 
-    def plan(self, numbers: Numbers, runner: Runner | None = None) -> Plan:
+    def plan(
+        self, numbers: Numbers, runner: Runner | None = None, progress: Progress | None = None
+    ) -> Plan:
         """Plan every row."""
-        return make_plan(self.engine, numbers, self.options, runner or self.runner(numbers))
+        runner = runner or self.runner(numbers)
+        return make_plan(self.engine, numbers, self.options, runner, progress)
 
     def batch(
         self, numbers: Numbers, plan: Plan | None = None, runner: Runner | None = None
