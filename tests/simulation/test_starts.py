@@ -59,6 +59,12 @@ LONG_MEMORIES = {
         (2, 0),
         4.6702,  # ± 0.0005, from 400,000 updates of the plain simulator
     ),
+    # Each later node samples the one before at a uniform phase, and so adds 1.5 of its period.
+    "two busy nodes of a line, nearly in step": (
+        chain(20, *(Link(i, i + 1, r, "replace", D) for i, r in enumerate([np.pi, 1, 0.999999]))),
+        (3, 0),
+        0.5269 + 3,
+    ),
 }
 
 

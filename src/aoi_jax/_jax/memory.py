@@ -136,7 +136,7 @@ class Table(Generic[R]):
         """The least of them. Their count is a power of two."""
 
         def find(rows: Array) -> Array:
-            values = list(rows)
+            values: list[Array] = list(rows)
             while len(values) > 1:
                 values = list(map(jnp.minimum, values[::2], values[1::2]))
             return values[0]

@@ -18,6 +18,7 @@ from aoi_jax.engines.totals import Wanted
 from aoi_jax.model.distributions import Uniforms
 
 _DOUBLE_TIE, _SINGLE_TIE = 1e-11, 2.0**-21
+_LONGEST_HOLD = 1 / 4  # of the warm-up: the rest must forget that a server was held busy
 
 
 class Numbers(NamedTuple):
@@ -39,6 +40,17 @@ class Timing(NamedTuple):
     warmup: Array
     spread: Array  # that delay is a sum of four uniform times, each up to this long
     window: Array
+
+
+class FirstDraw(NamedTuple):
+    """What decides how some clocks start. Each field has an entry for each."""
+
+    time: Array
+    uniform: Uniforms
+    memoryless: Array | bool
+    serves: Array | bool  # whether it is a server's, and so can be idle
+    keeps_phase: Array  # whether that server can stay busy for ever, one service after another
+    depth: Array  # how many links lie before it
 
 
 class PathInputs(NamedTuple):
@@ -73,19 +85,28 @@ class PathInputs(NamedTuple):
         opens = delay * spread + warmup
         return opens, opens + window
 
-    def staggered(
-        self, clock: Array, first: Array, uniform: Uniforms, memoryless: Any, serves: Any
-    ) -> jax.Array:
-        """The second start: when clocks end that are at a random point of their ``first`` draws.
+    def first_ends(self, clock: Array, draw: FirstDraw) -> jax.Array:
+        """When clocks first end, or inf for a server that starts idle.
 
-        Clocks that are in step must stay so. Those that always run are all delayed alike, and a
-        server among them starts idle.
+        On the second start, each is at a random point of its draw. A clock with jitter that always
+        runs forgets its phase in the end, so after a warm-up it starts so on every path. Clocks
+        that are in step must stay so: they are delayed alike, and a server among them is idle.
         """
         leader, period = (jnp.asarray(part)[clock] for part in self.in_step)
-        delay = period * random.uniform(self.seed, leader, START_DRAW + 3)
-        alone = jnp.where(memoryless, first, first * uniform(START_DRAW))
-        of_servers = jnp.where((period > 0) & (leader != clock), jnp.inf, alone)
-        return jnp.where(serves, of_servers, jnp.where(period > 0, first + delay, alone))
+        midway = jnp.where(draw.memoryless, draw.time, draw.time * draw.uniform(START_DRAW))
+        delayed = draw.time + period * random.uniform(self.seed, leader, START_DRAW + 3)
+        running = jnp.where(self.second_start, delayed, draw.time)
+        wanders = (period == 0) & (self.second_start | (self.timing.warmup > 0))
+
+        # A server that fell idle would take its phase from the first update. So it stays busy
+        # until updates can be there: two turns for each link before it, and one for the source.
+        mean = jnp.asarray(self.means)[clock]
+        turns = jnp.minimum(2 * draw.depth + 1, _LONGEST_HOLD * self.timing.warmup // mean)
+        held = midway + jnp.where(draw.keeps_phase & ~jnp.asarray(draw.memoryless), turns * mean, 0)
+        busy = self.second_start & ((period == 0) | (leader == clock))
+        return jnp.where(
+            draw.serves, jnp.where(busy, held, jnp.inf), jnp.where(wanders, midway, running)
+        )
 
 
 class Kernel(abc.ABC):
@@ -142,6 +163,11 @@ class Engine(abc.ABC):
     def kinds(self) -> int:
         """How many kinds of things it counts."""
         return 0
+
+    @property
+    def drifts(self) -> bool:
+        """Whether its clocks keep their phases for longer than a pilot can show."""
+        return False
 
     @property
     def has_controls(self) -> bool:

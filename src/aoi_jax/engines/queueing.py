@@ -13,6 +13,8 @@ from aoi_jax.engines.in_step import InStep, find_in_step
 from aoi_jax.model.distributions import Distribution, Exponential
 from aoi_jax.model.distributions.base import standard
 
+_REGULAR = 0.01  # the variance of a draw below which a phase lasts over five periods
+
 
 @dataclasses.dataclass(frozen=True)
 class QueueingEngine(Engine):
@@ -119,6 +121,12 @@ class QueueingEngine(Engine):
     def memoryless(self) -> bool:
         """Whether every clock is exponential."""
         return bool(self.each(lambda shape: shape == Exponential())[self.has_clock].all())
+
+    @functools.cached_property
+    def drifts(self) -> bool:
+        """That takes two regular clocks."""
+        regular = self.each(lambda shape: shape.lattice()[1] < _REGULAR) & self.has_clock
+        return bool(regular.sum() > 1)
 
     @functools.cached_property
     def ties(self) -> bool:

@@ -128,7 +128,7 @@ class Options:
 
     def runner(self, engine: Engine, wanted: Wanted, rows: int = 1) -> Runner:
         """The runner for a batch of about so many rows."""
-        pieces = 1 if wanted.scores else self.most_pieces
+        pieces = 1 if wanted.scores or engine.drifts else self.most_pieces
         return Runner(engine.kernel(wanted), engine.shared, self.devices, self.paths * rows, pieces)
 
     @property

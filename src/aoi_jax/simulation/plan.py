@@ -30,6 +30,7 @@ PILOT_GROWTH = 4  # from one pilot's length to the next one's
 _PILOT_SHORTEST, _PILOT_LONGEST = 256, 2**16  # updates; a slow system may go on for longer
 _SLOW_PILOTS = 8  # times its slowest clock: how long such a system may go on
 _WARMUPS_A_WINDOW = 4  # by default, so that the warm-up is a fifth of the work at most
+_DRIFT_SHARE = 1 / 8  # of the window: the least warm-up of regular clocks
 _COSTLY = 8  # the work of an update from which the default window spans fewer warm-ups
 _GAPS_TO_FORGET = 16  # without news; they leave e**-16 of the start
 _GAPS_FOR_SLOPES = 5  # they leave e**-5, which is less than the noise of a derivative
@@ -129,9 +130,10 @@ def make_plan(
         found = _run_pilots(engine, numbers, runner, found, progress)
         least = found.advised / 2
 
-    warmup = (
-        found.advised if numbers.warmup is None else numbers.warmup * engine.pace(numbers.rates)
-    )
+    # A pilot cannot see how slowly phases mix. With this share, the bias shrinks as the run grows.
+    warmup = xp.maximum(found.advised, engine.drifts * _DRIFT_SHARE * window(found.advised))
+    if numbers.warmup is not None:
+        warmup = numbers.warmup * engine.pace(numbers.rates)
     cycle = xp.minimum(engine.in_step(numbers.rates)[1], _PILOT_LONGEST / work)
     plan = Plan(
         found.status,

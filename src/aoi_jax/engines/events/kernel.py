@@ -11,7 +11,7 @@ from aoi_jax._jax import random
 from aoi_jax._jax.memory import Memory, Tables
 from aoi_jax._jax.records import Records
 from aoi_jax.engines import agenda, clocks
-from aoi_jax.engines.base import PathInputs
+from aoi_jax.engines.base import FirstDraw, PathInputs
 from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Layout
 from aoi_jax.engines.events.ledger import Ledger, Note, Numbers, Server, Update
 from aoi_jax.engines.events.step import LinkState, Step
@@ -21,7 +21,6 @@ from aoi_jax.model.distributions import Exponential
 from aoi_jax.model.parts import loss_chances
 
 _STAMPED = ("freshest", "waiting")  # the tables of updates
-_LONGEST_HOLD = 1 / 4  # of the warm-up: the rest must forget that a server was held busy
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -126,21 +125,19 @@ class EventKernel(SteppingKernel):
         )
         draws = clocks.draw(families, table, slots.clock, uniform)
         phase = layout.phase[slots.clock]
-        mean = inputs.means[slots.clock]
-        whole = draws * mean
-        first = whole * jnp.where(jnp.isnan(phase), uniform(clocks.START_DRAW + 2), phase)
-        memoryless = clocks.is_exponential(families, table, slots.clock)
-        staggered = inputs.staggered(slots.clock, first, uniform, memoryless, serves)
+        share = jnp.where(jnp.isnan(phase), uniform(clocks.START_DRAW + 2), phase)
         link = layout.links.columns
+        first = FirstDraw(
+            time=draws * inputs.means[slots.clock] * share,
+            uniform=uniform,
+            memoryless=clocks.is_exponential(families, table, slots.clock),
+            serves=serves,
+            keeps_phase=(link.preempts == 0) & (link.unbounded == 0),
+            depth=layout.depth,
+        )
         pure_delay = (link.unbounded > 0) & (link.room == 0)
-        # A server that fell idle would take its phase from the first update. So it stays busy
-        # until updates can be there: two turns for each link before it, and one for the source.
-        most = _LONGEST_HOLD * inputs.timing.warmup // mean
-        turns = jnp.minimum(2 * layout.depth + 1, most)
-        keeps_phase = serves & ~memoryless & (link.preempts == 0) & (link.unbounded == 0)
-        staggered += jnp.where(keeps_phase, turns * mean, 0)
-        due = jnp.where(inputs.second_start, staggered, jnp.where(serves, jnp.inf, first))
-        return jnp.where(serves & pure_delay, jnp.inf, jnp.maximum(due, 1e-30)), draws
+        due = jnp.maximum(inputs.first_ends(slots.clock, first), 1e-30)
+        return jnp.where(pure_delay, jnp.inf, due), draws
 
     def next_time(self, memory: Memory, path: Path) -> Array:
         return agenda.Agenda(memory, self.features.slots).next_time

@@ -17,7 +17,7 @@ from jax import Array
 from aoi_jax._jax import random
 from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, set_row
 from aoi_jax.engines import clocks
-from aoi_jax.engines.base import Kernel, PathInputs
+from aoi_jax.engines.base import FirstDraw, Kernel, PathInputs
 from aoi_jax.engines.tandem import hops, node, sawtooth
 from aoi_jax.engines.tandem.hops import TILE, Form, Shared
 from aoi_jax.engines.tandem.stream import (
@@ -154,26 +154,30 @@ class LineKernel(Kernel):
         """The state at time zero."""
         paths, clock = len(inputs.seed), jnp.arange(1, self.nodes + 1)
 
-        def staggered(own: PathInputs) -> Array:
-            uniform = random.owned_by(own.seed, clock, -clock)
-            table = shared.table._replace(parameter=own.shapes)
-            first = clocks.draw(self.form.families, table, clock, uniform) * own.means[1:]
-            left = own.staggered(clock, first, uniform, False, True)
-            return jnp.where(left < jnp.inf, left, -jnp.inf)
+        holds = [kind.waits and kind.room < np.inf for kind in self.form.disciplines]
 
-        nodes, busy = (
-            node.idle(self._markers((self.nodes,), paths)),
-            jax.vmap(staggered, -1, -1)(inputs),
-        )
+        def busy_until(own: PathInputs) -> Array:
+            uniform, families = random.owned_by(own.seed, clock, -clock), self.form.families
+            table = shared.table._replace(parameter=own.shapes)
+            first = FirstDraw(
+                time=clocks.draw(families, table, clock, uniform) * own.means[1:],
+                uniform=uniform,
+                memoryless=clocks.is_exponential(families, table, clock),
+                serves=True,
+                keeps_phase=jnp.array(holds)[shared.discipline],
+                depth=clock - 1,
+            )
+            ends = own.first_ends(clock, first)
+            return jnp.where(ends < jnp.inf, ends, -jnp.inf).astype(self.form.dtype)
+
+        nodes = node.idle(self._markers((self.nodes,), paths))
         return State(
             progress=jnp.zeros(paths),
             sums=jnp.zeros((1 + self.nodes, self._rows, paths)),
             origin=jnp.zeros(paths),
             generated=jnp.zeros(paths, jnp.int64),
             source=self._markers((), paths),
-            nodes=nodes._replace(
-                start=jnp.where(inputs.second_start[None], busy, -jnp.inf).astype(self.form.dtype)
-            ),
+            nodes=nodes._replace(start=jax.vmap(busy_until, -1, -1)(inputs)),
         )
 
     def totals(self, sums: Array) -> Totals:
