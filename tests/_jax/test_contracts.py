@@ -157,25 +157,20 @@ def test_the_accelerators_form_gives_the_same_answers(accelerator):
     )
 
 
-def test_both_forms_of_a_batch_of_ticks_give_the_same_integers():
+def test_both_forms_of_a_chunk_of_ticks_give_the_same_integers():
     rng = np.random.default_rng(0)
-    positions, stamps = (
-        jnp.array(rng.integers(0, 5, (32, 7))),
-        jnp.array(-np.sort(rng.integers(0, 50, (5, 7)), 0)),
-    )
-    views, weights = (
-        jnp.array(rng.integers(0, 9, (5, 7, 2)) * 1.0),
-        jnp.array(rng.integers(0, 3, (5, 2)) * 1.0),
-    )
+    positions, stamps = rng.integers(0, 5, 6 * ticks.BATCH), -np.sort(rng.integers(0, 50, 5))
+    effects, weights = 1.0 * rng.integers(0, 9, (2, 5, 2))
 
-    @jax.jit
-    def both():
-        narrow = ticks.forward(positions, stamps, 3) + ticks.backward(positions, views, weights, 7)
-        return narrow, ticks.wide_forward(positions, stamps, 3) + ticks.wide_backward(
-            positions, views, weights, 7
-        )
+    def run(form):
+        sizes = map(jnp.int64, (1, 2, 4))
+        chunk = ticks.Chunk(jnp.asarray(positions).__getitem__, *sizes, 3, jnp.asarray(weights))
+        return form(chunk, jnp.int32(stamps), jnp.asarray(effects))
 
-    assert all(map(np.array_equal, *both()))
+    with jax.enable_x64(True):
+        both = jax.jit(lambda: (run(ticks.one_by_one), run(ticks.by_batches)))()
+        assert all(map(np.array_equal, *both))
+        assert not np.array_equal(both[0][1], effects)
 
 
 @pytest.mark.study

@@ -203,8 +203,10 @@ class _Narrow(Memory):
         self._start = dict(zip(tables, starts, strict=True))
         self._addresses = roomy(self._spare + 1)
         margin = max(_FEW_ROWS, *map(self._width, tables))  # so that a read at any address fits
-        rest = jnp.zeros(self._addresses - self._spare + margin, jnp.int64)
-        self._state = jnp.concatenate([*words, rest])
+        # To concatenate or pad would test every word. The barrier keeps XLA from doing so.
+        self._state = jax.lax.optimization_barrier(jnp.zeros(self._addresses + margin, jnp.int64))
+        for start, part in zip(starts, words, strict=True):
+            self._state = jax.lax.dynamic_update_slice_in_dim(self._state, part, start, 0)
         self._reads: list[Array] = []  # since the last write
 
     def read(self, name: str, first: Int, count: int, reader: Reader) -> Array:

@@ -18,7 +18,7 @@ from aoi_jax._jax.tracing import IN_BOUNDS, Array, xp
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _DRAW_STRIDE = np.uint64(0xD1342543DE82EF95)  # separates the several draws of one update
 _OWNER_STRIDE = np.uint64(0xDA942042E4DD58B5)
-_CELL = 2**40
+CELL = 2**40  # the parts into which an alias table divides each index's cell
 
 
 def splitmix64(seed: Array, index: Array | int) -> Array:
@@ -76,27 +76,29 @@ class AliasTable(NamedTuple):
     Each index owns an equal cell, keeps a share of it, and leaves the rest to a heavier index.
     """
 
-    kept: Array
+    kept: Array  # parts of the cell
     other: Array
 
     @classmethod
     def of(cls, weights: Array) -> "AliasTable":
         """Cells with room fill up in turn from those with too much. Whole numbers keep it exact."""
         count = len(weights)
-        excess = xp.floor(weights / weights.sum() * count * _CELL).astype(np.int64) - _CELL
+        excess = xp.floor(weights / weights.sum() * count * CELL).astype(np.int64) - CELL
         excess -= excess.sum() * (xp.arange(count) == excess.argmax())
         given = xp.cumsum(xp.maximum(excess, 0))
         taken = xp.append(0, xp.cumsum(xp.maximum(-excess, 0)))
         room = xp.where(excess > 0, taken[xp.searchsorted(taken, given)] - given, -excess)
         other = xp.searchsorted(given, xp.where(excess > 0, given, taken[:-1]), side="right")
-        return cls(1 - room / _CELL, xp.minimum(other, count - 1).astype(np.int32))
+        return cls(CELL - room, xp.minimum(other, count - 1).astype(np.int64))
 
-    def pick(self, uniform: jax.Array) -> jax.Array:
-        """An index for each float64 number in (0, 1)."""
-        place = uniform * len(self.kept)
-        cell = jnp.minimum(place.astype(jnp.int32), len(self.kept) - 1)
+    def pick(self, bits: Array) -> jax.Array:
+        """An index for each 64 random bits. There may be up to 2**17 indices."""
+        place = (bits >> np.uint64(17)) * np.uint64(len(self.kept))
+        cell, share = place >> np.uint64(47), (place >> np.uint64(7)) % np.uint64(CELL)
         kept, other = (jnp.asarray(part).at[cell].get(**IN_BOUNDS) for part in self)
-        return jnp.where(place - cell < kept, cell, other)
+        return jnp.asarray(
+            other + (share.astype(np.int64) < kept) * (cell.astype(np.int64) - other)
+        )
 
 
 def _outputs(seed: Array, index: Array | int, draw: Any) -> Array:

@@ -17,18 +17,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from aoi_jax._jax import random
-from aoi_jax._jax.tracing import IN_BOUNDS, Array, divide, loop, row, set_row, xp
+from aoi_jax._jax.memory import on_each_path
+from aoi_jax._jax.tracing import Array, divide, xp
 from aoi_jax.engines.base import Kernel, Timing
 from aoi_jax.engines.runner import Progress, Runner
 from aoi_jax.engines.totals import Wanted
 from aoi_jax.gradients import ticks
 from aoi_jax.gradients.slopes import Slopes, Target
+from aoi_jax.gradients.ticks import BATCH
 from aoi_jax.simulation.batch import Batch
 from aoi_jax.simulation.plan import Plan
 from aoi_jax.statistics import metrics
 
 _WHOLE_PIECES = 64  # a window is a multiple of this many batches, so that its pieces are equal
-_BATCH = 128  # ticks drawn at once
 _MOST_TICKS = 2**30  # in a warm-up; stamps are int32, and only their differences count
 
 
@@ -63,7 +64,7 @@ class GatedKernel(Kernel):
     nodes: int
     objectives: int
     wide: bool = False
-    wanted, divisible = Wanted(), True
+    wanted, divisible, one_function = Wanted(), True, True
 
     def on(self, platform: str) -> "GatedKernel":
         """The form that suits a JAX platform."""
@@ -71,14 +72,13 @@ class GatedKernel(Kernel):
 
     @property
     def bytes_per_path(self) -> int:
-        """The memory that one path needs, roughly. On a CPU, narrow blocks stay in cache."""
-        stored = (4 if self.wide else 16) * _BATCH * self.chunk
-        return stored + 64 * (1 + self.nodes + _BATCH) * self.objectives
+        """On a CPU the paths take turns, so they share the record of a chunk."""
+        return 4 * BATCH * self.chunk * self.wide + 64 * (1 + self.nodes + BATCH) * self.objectives
 
     @property
     def chunk(self) -> int:
         """Batches in a chunk: several warm-ups of a line with equal rates."""
-        return min(max(self.nodes**2 // 24, 32), 2**14)
+        return min(max(self.nodes**2 // (24 if self.wide else 8), 32), 2**14)
 
     def start(self, inputs: TickInputs, shared: Shared) -> State:
         """The state at time zero."""
@@ -92,7 +92,7 @@ class GatedKernel(Kernel):
     def advance(self, inputs: TickInputs, shared: Shared, state: State, effort: Any) -> State:
         """Run until the paths end, or for about ``effort`` hops of each."""
         end = inputs.timing.warmup[0] + inputs.timing.window[0]
-        stop = jnp.minimum(end, state.done[0] + effort / (8 * _BATCH))
+        stop = jnp.minimum(end, state.done[0] + effort / (8 * BATCH))
         state = jax.lax.while_loop(
             lambda s: s.done[0] < stop, lambda s: self._step(inputs, shared, s), state
         )
@@ -101,58 +101,28 @@ class GatedKernel(Kernel):
         )
 
     def _step(self, inputs: TickInputs, shared: Shared, state: State) -> State:
-        paths, warmup, first = (
-            jnp.arange(len(inputs.seed), dtype=jnp.int32),
-            inputs.timing.warmup[0],
-            state.done[0],
-        )
+        warmup, first = inputs.timing.warmup[0], state.done[0]
         warming = first < warmup
-        stop = jnp.minimum(
-            first + self.chunk, jnp.where(warming, warmup, warmup + inputs.timing.window[0])
-        )
+        batches = jnp.minimum(warmup + ~warming * inputs.timing.window[0] - first, self.chunk)
+        going_back = jnp.where(warming, 0, batches + warmup)
 
-        def forward(
-            batch: jax.Array, carry: tuple[jax.Array, jax.Array]
-        ) -> tuple[jax.Array, jax.Array]:
-            step, before = ticks.wide_forward if self.wide else ticks.forward, batch * _BATCH
-            stamps, changes = step(
-                self._positions(inputs, shared, batch), carry[0], before.astype(jnp.int32)
-            )
-            return stamps, set_row(carry[1], batch - first, changes)
+        def one_path(seed: jax.Array, *held: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def position(tick: jax.Array) -> jax.Array:
+                return shared.clocks.pick(random.splitmix64(seed, tick + 1))
 
-        def backward(
-            back: jax.Array, carry: tuple[jax.Array, jax.Array]
-        ) -> tuple[jax.Array, jax.Array]:
-            batch, step = (
-                stop + warmup - 1 - back,
-                ticks.wide_backward if self.wide else ticks.backward,
-            )
-            positions = self._positions(inputs, shared, batch)
-            views, seen = step(positions, carry[0], shared.weights, back * _BATCH)
-            change = row(removed, jnp.minimum(batch - first, self.chunk - 1))
-            effects = seen * jnp.where(batch < stop, -change, 0)[..., None]
-            return views, carry[1].at[positions, paths[None]].add(effects, **IN_BOUNDS)
+            chunk = ticks.Chunk(position, first, batches, going_back, self.chunk, shared.weights)
+            return (ticks.by_batches if self.wide else ticks.one_by_one)(chunk, *held)
 
-        removed = jnp.zeros((self.chunk, _BATCH, len(paths)), jnp.int32)
-        stamps, removed = loop(first, stop, forward, (state.stamps, removed))
-        effects = jnp.moveaxis(state.sums, 1, 2)
-        batches = jnp.where(warming, 0, stop + warmup - first)
-        _, effects = loop(0, batches, backward, (jnp.zeros_like(effects), effects))
-        return State(
-            state.progress, jnp.moveaxis(effects, 2, 1), stamps, jnp.full_like(state.done, stop)
-        )
-
-    def _positions(self, inputs: TickInputs, shared: Shared, batch: jax.Array) -> jax.Array:
-        """Whose clock each tick of a batch is: (ticks, paths)."""
-        index = batch * _BATCH + jnp.arange(1, _BATCH + 1)[:, None]
-        return shared.clocks.pick(random.uniform(inputs.seed[None], index))
+        held = (state.stamps.T, jnp.moveaxis(state.sums, -1, 0))
+        stamps, sums = on_each_path(one_path, self.wide, inputs.seed, *held)
+        return State(state.progress, jnp.moveaxis(sums, 0, -1), stamps.T, state.done + batches)
 
 
 def is_affordable(rates: Array, plan: Plan) -> Array:
     """Whether ticks suit the line. A very fast node ticks far more often than updates come."""
     each = rates.sum() / rates[0]  # ticks for each update
     look_ahead = plan.advised[0] * each
-    cost = each * (1 + look_ahead / (GatedKernel(len(rates) - 1, 1).chunk * _BATCH) / 2)
+    cost = each * (1 + look_ahead / (GatedKernel(len(rates) - 1, 1).chunk * BATCH) / 2)
     affordable: Array = (cost <= 50 * len(rates)) & (look_ahead < _MOST_TICKS / 4)
     return affordable
 
@@ -167,7 +137,7 @@ def estimate(batch: Batch, target: Target, progress: Progress | None = None) -> 
     total = rates.sum()
 
     def batches(updates: Array) -> Array:
-        return xp.where(plan.runs, xp.ceil(updates * total / rates[0] / _BATCH), 0).astype(np.int64)
+        return xp.where(plan.runs, xp.ceil(updates * total / rates[0] / BATCH), 0).astype(np.int64)
 
     # The warm-up is also the look-ahead, so it is never a user's short one.
     pieces = options.most_pieces
@@ -191,6 +161,6 @@ def estimate(batch: Batch, target: Target, progress: Progress | None = None) -> 
         else 1
     )
     effects = runner.totals(inputs, range(options.paths), groups, progress)[0]
-    count = window[0] * _BATCH * metrics.group_sizes(options.paths, groups)
+    count = window[0] * BATCH * metrics.group_sizes(options.paths, groups)
     pooled = metrics.per_time(divide(effects, total), count[None, None] * 1.0)
     return Slopes(pooled.mean, pooled.stderr, xp.zeros(pooled.mean.shape, int))

@@ -1,93 +1,135 @@
-"""A batch of gated ticks, forward and backward, in a form for a CPU and one for an accelerator.
+"""A chunk of gated ticks, in a form for a CPU and one for an accelerator.
 
 A tick at position i copies the stamp at i - 1, and one at the source, position 0, makes a new
-stamp. Forward, a batch gives the age that each tick removes. Backward, it gives how long the result
-of each stays in view of the objectives. Both forms give the same integers.
+stamp. Going forward gives the age that each tick removes. Going back gives how long its result
+stays in view of the objectives. Both forms take one path, and give the same sums.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from aoi_jax._jax.memory import Memory
+from aoi_jax._jax.records import Int, look_up, pick
 from aoi_jax._jax.tracing import IN_BOUNDS, loop, row, set_row
 
-
-def forward(positions: Array, stamps: Array, first: Array) -> tuple[Array, Array]:
-    """The new stamps (positions, paths), and what each tick (ticks, paths) adds to its stamp."""
-    paths = jnp.arange(stamps.shape[1], dtype=jnp.int32)
-
-    def tick(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        stamps, changes = carry
-        at = row(positions, k)
-        upstream = stamps.at[jnp.maximum(at - 1, 0), paths].get(**IN_BOUNDS)
-        new = jnp.where(at == 0, first + k + 1, upstream)
-        # Adding the change lets XLA update in place; setting the new stamp would copy.
-        changes = set_row(changes, k, new - stamps.at[at, paths].get(**IN_BOUNDS))
-        return stamps.at[at, paths].add(row(changes, k), **IN_BOUNDS), changes
-
-    return loop(jnp.int32(0), jnp.int32(len(positions)), tick, (stamps, jnp.zeros_like(positions)))
+BATCH = 128  # ticks, which an accelerator takes at once
+_UNROLLED = 4  # ticks in one turn of a CPU's loop
 
 
-def backward(positions: Array, views: Array, weights: Array, later: Array) -> tuple[Array, Array]:
-    """The new views (positions, paths, objectives), and that of each tick (ticks, paths, ·).
+class Chunk(NamedTuple):
+    """Some consecutive batches of ticks."""
+
+    position: Callable[[Array], Array]  # whose clock each tick is, by its number
+    first: Array  # the number of its first batch
+    batches: Array
+    going_back: Array  # its batches and the later ones that show their views; 0 in the warm-up
+    most: int  # batches that it may have
+    weights: Array  # (positions, objectives): of each position's age in each objective
+
+
+def one_by_one(chunk: Chunk, stamps: Array, effects: Array) -> tuple[Array, Array]:
+    """The new stamps (positions,), and the summed effects of ticks (positions, objectives).
 
     A position's time in view is its entry of ``views``, plus its weight times the ticks to come.
     """
-    paths, count = jnp.arange(views.shape[1], dtype=jnp.int32), len(positions)
-    to_come = later + jnp.arange(count, 0, -1)[:, None, None]
+    start, count, back = (BATCH * n for n in (chunk.first, chunk.batches, chunk.going_back))
+    tables = {  # the first two begin with a spare row, which is upstream of the source
+        "stamps": jnp.pad(stamps.astype(jnp.int64), (1, 0)),
+        "views": jnp.zeros((1 + len(effects), effects.shape[1])),
+        "effects": effects,
+        "ticks": jnp.zeros(BATCH * chunk.most, jnp.int64),  # the age removed, and then where
+    }
+    memory = Memory.of(tables, wide=False)
+    held, views, sums, ticks = map(memory.table, tables)
 
-    def tick(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        views, seen = carry
-        k = count - 1 - j
-        at = row(positions, k)
-        seen = set_row(seen, k, row(seen, k) + views.at[at, paths].get(**IN_BOUNDS))
-        view, both = row(seen, k), jnp.stack([at, jnp.maximum(at - 1, 0)])
-        moved = jnp.stack([-view, jnp.where(at[:, None] > 0, view, 0)])
-        return views.at[both, paths[None]].add(moved, **IN_BOUNDS), seen
+    def forward(tick: Array) -> None:
+        at = chunk.position(start + tick)
+        upstream, old = held.run(at, 2)
+        held[at + 1] = new = upstream + (at == 0) * (start + tick + 1)
+        ticks[tick] = (new - old) << 32 | at
 
-    own = weights.at[positions].get(**IN_BOUNDS) * to_come
-    return loop(jnp.int32(0), jnp.int32(count), tick, (views, own))
+    def pass_view_back(tick: Array, at: Array) -> Array:
+        upstream, own = views.run(at, 2)
+        view = own + look_up(chunk.weights, at) * (back - tick)
+        views[at], views[at + 1] = upstream + view, own - view
+        return view
+
+    def look_ahead(later: Array) -> None:
+        pass_view_back(back - 1 - later, chunk.position(start + back - 1 - later))
+
+    def backward(later: Array) -> None:
+        record = ticks[count - 1 - later]
+        removed, at = record >> 32, record & 0xFFFFFFFF
+        sums[at] -= pass_view_back(count - 1 - later, at) * removed
+
+    def repeat(rule: Callable[[Array], None], times: Array) -> None:
+        def turn(index: Int) -> None:
+            for offset in range(_UNROLLED):
+                rule(jnp.asarray(_UNROLLED * index + offset))
+
+        memory.each(times // _UNROLLED, BATCH * chunk.most, turn)
+
+    repeat(forward, count)
+    repeat(look_ahead, back - count)
+    repeat(backward, jnp.minimum(count, back))
+    tables = memory.tables()
+    return tables["stamps"][1:].astype(stamps.dtype), tables["effects"]
 
 
-def wide_forward(positions: Array, stamps: Array, first: Array) -> tuple[Array, Array]:
-    """``forward`` for all ticks at once: each follows its chain of copies back by doubling."""
-    size, order = len(stamps), jnp.arange(len(positions), dtype=jnp.int32)[:, None]
-    holders = jnp.concatenate([stamps, jnp.broadcast_to(first + order + 1, positions.shape)])
+def by_batches(chunk: Chunk, stamps: Array, effects: Array) -> tuple[Array, Array]:
+    """The same in few, wide steps."""
+
+    def positions(batch: Array) -> Array:
+        numbers = (chunk.first + batch) * BATCH + jnp.arange(BATCH)
+        return chunk.position(numbers).astype(jnp.int32)
+
+    def forward(batch: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        before = ((chunk.first + batch) * BATCH).astype(stamps.dtype)
+        new, changes = _forward(positions(batch), carry[0], before)
+        return new, set_row(carry[1], batch, changes)
+
+    def backward(later: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        batch = chunk.going_back - 1 - later
+        views, seen = _backward(positions(batch), carry[0], chunk.weights, later * BATCH)
+        change = row(removed, jnp.minimum(batch, chunk.most - 1)) * (batch < chunk.batches)
+        return views, carry[1].at[positions(batch)].add(-seen * change[:, None], **IN_BOUNDS)
+
+    removed = jnp.zeros((chunk.most, BATCH), stamps.dtype)
+    stamps, removed = loop(0, chunk.batches, forward, (stamps, removed))
+    return stamps, loop(0, chunk.going_back, backward, (jnp.zeros_like(effects), effects))[1]
+
+
+def _forward(positions: Array, stamps: Array, before: Array) -> tuple[Array, Array]:
+    """The new stamps, and what each tick adds: it follows its chain of copies back by doubling."""
+    size, order = len(stamps), jnp.arange(BATCH, dtype=jnp.int32)
     origin = jnp.where(positions == 0, size + order, _holder(positions, size, 1))
-    for _ in range((len(positions) - 1).bit_length()):
-        origin = jnp.where(origin < size, origin, _pick(origin, jnp.maximum(origin - size, 0)))
-    new = _pick(holders, origin)
-    changes = new - _pick(jnp.concatenate([stamps, new]), _holder(positions, size, 0))
-    return stamps.at[positions, jnp.arange(stamps.shape[1])[None]].add(
-        changes, **IN_BOUNDS
-    ), changes
+    for _ in range((BATCH - 1).bit_length()):
+        origin = jnp.where(origin < size, origin, pick(origin, jnp.maximum(origin - size, 0)))
+    new = pick(jnp.concatenate([stamps, before + order + 1]), origin)
+    changes = new - pick(jnp.concatenate([stamps, new]), _holder(positions, size, 0))
+    return stamps.at[positions].add(changes, **IN_BOUNDS), changes
 
 
-def wide_backward(
-    positions: Array, views: Array, weights: Array, later: Array
-) -> tuple[Array, Array]:
-    """``backward`` for all ticks at once: each passes its view to what it copied, by doubling."""
-    size, count, paths = len(views), len(positions), jnp.arange(views.shape[1])[None]
-    own = weights.at[positions].get(**IN_BOUNDS) * (later + jnp.arange(count, 0, -1)[:, None, None])
+def _backward(positions: Array, views: Array, weights: Array, later: Array) -> tuple[Array, Array]:
+    """The new views, and that of each tick: it passes its view to what it copied, by doubling."""
+    size, none = len(views), len(views) + BATCH
     # A holder is in view from its tick to the next one at its position, or else to the end.
-    replaced, outlasting = _holder(positions, size, 0), views.at[positions, paths].get(**IN_BOUNDS)
-    seen = jnp.concatenate([views, own + outlasting])
-    seen = seen.at[replaced, paths].add(-(own + outlasting), **IN_BOUNDS)
-    none = size + count
+    to_come = later + jnp.arange(BATCH, 0, -1)[:, None]
+    own = pick(weights, positions) * to_come + pick(views, positions)
+    seen = jnp.concatenate([views, own]).at[_holder(positions, size, 0)].add(-own, **IN_BOUNDS)
     parent = jnp.where(positions == 0, none, _holder(positions, size, 1))
-    for _ in range(count.bit_length()):
-        seen = seen.at[parent, paths].add(seen[size:], mode="drop")
+    for _ in range(BATCH.bit_length()):
+        seen = seen.at[parent].add(seen[size:], mode="drop")
         inside = (parent >= size) & (parent < none)
-        parent = jnp.where(inside, _pick(parent, jnp.where(inside, parent - size, 0)), none)
+        parent = jnp.where(inside, pick(parent, jnp.where(inside, parent - size, 0)), none)
     return seen[:size], seen[size:]
 
 
 def _holder(positions: Array, size: int, upstream: int) -> Array:
     """Who holds the position ``upstream`` of each tick: ``size`` + an earlier tick, or itself."""
-    order, wanted = jnp.arange(len(positions), dtype=jnp.int32), positions - upstream
-    earlier = (order[:, None] > order[None])[..., None] & (positions[None] == wanted[:, None])
-    latest = jnp.where(earlier, size + order[None, :, None], 0).max(1)
-    return jnp.maximum(latest, wanted)
-
-
-def _pick(values: Array, index: Array) -> Array:
-    return jnp.take_along_axis(values, index, 0, mode="promise_in_bounds")
+    order, wanted = jnp.arange(BATCH, dtype=jnp.int32), positions - upstream
+    earlier = (order[:, None] > order[None]) & (positions[None] == wanted[:, None])
+    return jnp.maximum(jnp.where(earlier, size + order[None], 0).max(1), wanted)
