@@ -42,7 +42,7 @@ def test_hundreds_of_networks_in_one_process():
             )
             for age in (simulated, lambda net: aoi.exact.age(net)[-1, 0])
         ]
-        assert answers[0][0] == pytest.approx(answers[1][0], rel=0.03)
+        np.testing.assert_allclose(answers[0][0], answers[1][0], rtol=0.03)
         np.testing.assert_allclose(answers[0][1], answers[1][1], atol=0.4)
         assert MAPS.read_bytes().count(b"\n") < 40_000
 

@@ -140,3 +140,25 @@ def test_the_model_of_a_network_prints_as_a_table():
     rows = str(shs.occupancy(shared("preempt"), source=0)).splitlines()
     assert rows[0].split() == ["l", "q", "->", "q'", "rate", "xA"]
     assert any("gateway>monitor = 1" in row and row.endswith("[x1 0]") for row in rows)
+
+
+@pytest.mark.study(quick=1)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plain_grad_compiles_no_solver_and_agrees_with_differences(seed, compilations):
+    rng = np.random.default_rng(seed)
+    kinds = rng.choice(["preempt", "block", "replace"], 2).tolist()
+    model = shs.occupancy(aoi.Line(1.0, rng.uniform(0.5, 2, 2), discipline=kinds, loss=0.2))
+    like = shs.solve(model, 3)
+    weights = [rng.normal(size=part.shape) for part in (like.pi, like.v, like.moments)]
+
+    def mixed(rates):
+        found = shs.solve(jax.tree.unflatten(jax.tree.structure(model), [rates]), 3)
+        parts = (found.pi, found.v, found.moments)
+        return sum((weight * part).sum() for weight, part in zip(weights, parts, strict=True))
+
+    with jax.enable_x64(True), compilations() as seen:
+        slopes = jax.grad(mixed)(model.rates)
+    steps = 1e-6 * np.eye(len(model.rates))
+    differences = [(mixed(model.rates + h) - mixed(model.rates - h)) / 2e-6 for h in steps]
+    assert_allclose(slopes, differences, rtol=1e-6, atol=1e-5)
+    assert not any("solve" in name for name in seen)

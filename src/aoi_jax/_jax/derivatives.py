@@ -6,7 +6,7 @@ age never pays for the estimator of another metric.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeVar, cast
+from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from aoi_jax._jax.tracing import Array, flatten, is_traced, split_tracers, tree_
 
 T = TypeVar("T")
 Half = Callable[[list[Array], list[Array | None]], list[Array]]
+
+_HAS_A_RULE = "unreachable: has a rule"
 
 # Operands: `fixed` arrays that say where the map is taken, then those that it is linear in.
 _linear_p = Primitive("aoi_jax_linear")
@@ -88,11 +90,24 @@ def with_derivative(
     return call(sharding.vary_alike(tracers))
 
 
-def differentiable(function: Callable[..., T], *args: Any) -> T:
+class OnHost(NamedTuple):
+    """A function and its reverse derivative for concrete arguments, with nothing to compile."""
+
+    value: Callable[..., Any]  # None where it does not serve
+    pull: Callable[[Any, Any], Any]  # of the arguments and a cotangent; likewise
+
+
+def differentiable(function: Callable[..., T], *args: Any, on_host: OnHost | None = None) -> T:
     """Call a JAX function in float64, keeping its derivatives of every order, and ``vmap``."""
 
+    def quickly(name: str, *arguments: Any) -> Any:
+        if on_host is None or is_traced(arguments):
+            return None
+        return sealed(getattr(on_host, name), *arguments, refusal=_HAS_A_RULE)
+
     def value(arguments: Any) -> T:
-        return sealed(function, *arguments, refusal="unreachable: has a rule", vectorize=True)
+        found = quickly("value", *arguments)
+        return cast(T, found or sealed(function, *arguments, refusal=_HAS_A_RULE, vectorize=True))
 
     def push(arguments: Any, tangent: Any) -> T:
         return cast(T, _floats_only(jax.jvp(function, arguments, _fill(arguments, tangent))[1]))
@@ -104,7 +119,7 @@ def differentiable(function: Callable[..., T], *args: Any) -> T:
     return with_derivative(
         value,
         lambda arguments, tangent: differentiable(push, arguments, tangent),
-        lambda arguments, cotangent: differentiable(pull, arguments, cotangent),
+        lambda *given: quickly("pull", *given) or differentiable(pull, *given),
         args,
     )
 

@@ -8,19 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoi_jax._jax.derivatives import differentiable
-from aoi_jax._jax.tracing import Array, is_traced, xp
+from aoi_jax._jax.derivatives import OnHost, differentiable
+from aoi_jax._jax.tracing import Array, Host, is_traced, xp
 from aoi_jax.model import checks
 from aoi_jax.model.tables import Table, Tabular
-from aoi_jax.shs import balance, on_host
+from aoi_jax.shs import adjoint, balance, on_host
 from aoi_jax.shs.balance import Balanced, Recipe
-from aoi_jax.shs.equations import Analysis, analyse
+from aoi_jax.shs.equations import Analysis, Equations, analyse
 from aoi_jax.shs.model import Model, checked
 from aoi_jax.shs.ordering import MAX_DIRECT, Shape
 
 MAX_MOMENTS = 12
 _ALWAYS_DIRECT = 256**3  # multiplications
 _SMALL, _MOST_ON_HOST = 400, 2**14  # unknowns
+_SMALL_FOR_GRAD = 2048  # likewise; a derivative takes three programs to compile
 _STIFF = 1e4  # the fastest rate over the slowest
 _METHODS = ("iterate", "direct", "ordered")
 
@@ -113,14 +114,13 @@ def solve(
             "higher moments would need their correlations. Use moments=1."
         )
     recipe = recipe_of(analysis, variables, moments, method, limit)
-    found = None
-    if not is_traced(rates) and _suits_host(recipe, len(equations.cell), method, rates):
-        with np.errstate(all="ignore"):
-            found = balance.solve_on_host(recipe, equations, np.asarray(rates))
-    if found is None or not found.converged:
-        found = differentiable(
-            functools.partial(balance.solve, recipe, equations, analysis.places), rates
-        )
+    found = differentiable(
+        functools.partial(balance.solve, recipe, equations, analysis.places),
+        rates,
+        on_host=_on_host(
+            recipe, equations, method, _SMALL_FOR_GRAD if is_traced(rates) else _SMALL
+        ),
+    )
     if not is_traced(found) and not found.converged:
         raise ValueError(_failure(analysis, recipe, limit))
     return _solution(found, recipe, kept, states)
@@ -175,9 +175,26 @@ def caption(solution: Solution) -> str:
     )
 
 
-def _suits_host(recipe: Recipe, unknowns: int, method: str, rates: Array) -> bool:
+def _on_host(recipe: Recipe, equations: Equations, method: str, small: int) -> OnHost:
+    """NumPy serves a concrete model, also under a plain ``grad``, unless its solve fails."""
+
+    def value(rates: Host) -> Balanced | None:
+        if not (rates.min() > 0 and _suits_host(recipe, len(equations.cell), method, rates, small)):
+            return None
+        found = balance.solve_on_host(recipe, equations, rates)
+        return found if found.converged else None
+
+    def pull(arguments: tuple[Host], cotangent: Balanced) -> tuple[Host] | None:
+        (rates,) = arguments
+        found = value(rates) if rates.max() <= _STIFF * rates.min() else None
+        return found and (adjoint.pull(equations, rates, found, cotangent),)
+
+    return OnHost(value, pull)
+
+
+def _suits_host(recipe: Recipe, unknowns: int, method: str, rates: Array, small: int) -> bool:
     """Whether compiling would cost more than eliminating, or sweeping through stiff rates would."""
-    if max(unknowns, recipe.sizes[0]) <= _SMALL:
+    if max(unknowns, recipe.sizes[0]) <= small:
         return method != "iterate"
     sweeps = method == "auto" and not {"either", "iterate"}.isdisjoint(recipe.methods)
     fits = unknowns <= _MOST_ON_HOST and recipe.sizes[0] <= on_host.LARGEST
