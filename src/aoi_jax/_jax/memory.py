@@ -17,10 +17,10 @@ from typing import Any, Generic, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from aoi_jax._jax.records import Int, Records, choose, roomy, within
+from aoi_jax._jax.tracing import Array
 
 R = TypeVar("R")
 T = TypeVar("T")

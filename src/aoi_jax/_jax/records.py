@@ -13,7 +13,7 @@ from aoi_jax._jax.tracing import IN_BOUNDS, row, tree_map, xp
 
 R = TypeVar("R")
 T = TypeVar("T")
-Int = Array | int
+Int = tracing.Array | int
 
 _MOST_PADDED = 2**12  # rows; a longer array is not worth doubling for a quicker index
 
@@ -49,7 +49,7 @@ class Records(Generic[R]):
     def __getitem__(self, index: Int) -> R:
         return self.unpacked(look_up(self.cells, index))
 
-    def unpacked(self, words: Array) -> R:
+    def unpacked(self, words: tracing.Array) -> R:
         """The record in a row."""
         tree, floats = self.form
         fields = (words[..., field] for field in range(len(floats)))
@@ -81,12 +81,12 @@ def look_up(table: tracing.Array, index: Int) -> Array:
     return row(jnp.asarray(table), within(len(table), index))
 
 
-def pick(values: Array, index: Array) -> Array:
+def pick(values: tracing.Array, index: tracing.Array) -> Array:
     """``values[index]``, for indices that are known to be in range."""
     return jnp.asarray(values).at[index].get(**IN_BOUNDS)
 
 
-def choose(condition: Array | bool, one: T, other: T) -> T:
+def choose(condition: tracing.Array | bool, one: T, other: T) -> T:
     """``one if condition else other``, for records."""
     if isinstance(condition, bool):
         return one if condition else other

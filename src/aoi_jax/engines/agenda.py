@@ -9,11 +9,10 @@ the table ``winner``.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from aoi_jax._jax.memory import Memory, Table
 from aoi_jax._jax.records import Int
-from aoi_jax._jax.tracing import loop
+from aoi_jax._jax.tracing import Array, loop
 
 _PLAYERS = 4  # of a match: half the rounds of a binary tree, for little more work in each
 _MOST_FINALISTS = 16  # an event sets about two clocks, so a wide final costs less than a round
@@ -53,8 +52,8 @@ def build(due: Array) -> dict[str, Array]:
     def play(_: Array, tree: Array) -> Array:
         return jnp.concatenate([tree[bracket.finalists :].reshape(-1, _PLAYERS).min(1), keys])
 
-    tree = loop(0, bracket.rounds, play, jnp.pad(keys, (bracket.first_leaf, 0)))
-    return {"agenda": tree, "winner": keys.min(keepdims=True)}
+    unplayed: Array = jnp.pad(keys, (bracket.first_leaf, 0))
+    return {"agenda": loop(0, bracket.rounds, play, unplayed), "winner": keys.min(keepdims=True)}
 
 
 def shifted(keys: Array, clocks: int, shift: Array) -> Array:

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from aoi_jax._jax import random
 from aoi_jax._jax.memory import Memory, Tables, on_each_path
 from aoi_jax._jax.records import look_up
-from aoi_jax._jax.tracing import tree_map
+from aoi_jax._jax.tracing import Array, tree_map
 from aoi_jax.engines.base import Kernel, PathInputs
 from aoi_jax.engines.clocks import AHEAD_DRAW, PENALTY_DRAW
 from aoi_jax.engines.totals import Totals, Wanted, penalty_area
@@ -189,7 +188,8 @@ class SteppingKernel(Kernel):
         """What an age adds to the totals as it grows from ``low`` by ``width``: to the area, to
         the rows before the version age, and to those after it. ``key`` picks a random number.
         """
-        square, later = [], []
+        square: list[Array] = []
+        later: list[Array] = []
         if self.wanted.variance:
             square.append(width * (low * (low + width) + width * width / 3))
         if self.wanted.penalty:

@@ -64,8 +64,8 @@ class Totals(NamedTuple):
 
 
 def controls_of_a_draw(
-    first: jax.Array, second: jax.Array, mean: jax.Array, gain: jax.Array, age: jax.Array
-) -> list[jax.Array]:
+    first: Array, second: Array, mean: Array, gain: Array, age: Array
+) -> list[Array]:
     """A draw's scores of the first and second order, weighted by how much the draw matters.
 
     A score has mean zero, and keeps it when multiplied by anything known as the draw begins: its
@@ -76,7 +76,7 @@ def controls_of_a_draw(
 
 
 def penalty_area(
-    penalty: Callable[[jax.Array], jax.Array], low: jax.Array, width: jax.Array, uniform: jax.Array
+    penalty: Callable[[jax.Array], jax.Array], low: Array, width: Array, uniform: jax.Array
 ) -> jax.Array:
     """The integral of a penalty from ``low`` over ``width``, without bias even where it jumps.
 
@@ -84,5 +84,5 @@ def penalty_area(
     """
     starts = np.arange(_STRATA).reshape(-1, *[1] * low.ndim)
     points = jnp.concatenate([starts + uniform[None], starts + 1 - uniform[None]]) / _STRATA
-    values = penalty(low[None] + width[None] * points)
+    values = penalty(points * width[None] + low[None])
     return jnp.where(width > 0, width * sum(values[1:], values[0]) / len(points), 0)

@@ -53,7 +53,7 @@ def one_by_one(chunk: Chunk, stamps: Array, effects: Array) -> tuple[Array, Arra
 
     def pass_view_back(tick: Array, at: Array) -> Array:
         upstream, own = views.run(at, 2)
-        view = own + look_up(chunk.weights, at) * (back - tick)
+        view: Array = own + look_up(chunk.weights, at) * (back - tick)
         views[at], views[at + 1] = upstream + view, own - view
         return view
 

@@ -6,7 +6,7 @@ import functools
 import inspect
 import textwrap
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +89,10 @@ class WithMemory:
 
     policy: Callable[..., tuple[Any, Any]]
     start: Any
+
+
+Policy: TypeAlias = str | Aloha | WithMemory | Callable[..., object]
+"""A policy's name, one of the two classes above, or a function of the ages and a key."""
 
 
 def shares(channel: Channel) -> Array:

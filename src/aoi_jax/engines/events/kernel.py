@@ -5,11 +5,11 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from aoi_jax._jax import random
 from aoi_jax._jax.memory import Memory, Tables
 from aoi_jax._jax.records import Records
+from aoi_jax._jax.tracing import Array
 from aoi_jax.engines import agenda, clocks
 from aoi_jax.engines.base import FirstDraw, PathInputs
 from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Layout

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from aoi_jax._jax.memory import Memory, Table
 from aoi_jax._jax.records import Records, choose, look_up
+from aoi_jax._jax.tracing import Array
 from aoi_jax.engines import clocks
 from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Layout, Slot
 from aoi_jax.engines.stepping import Path, SteppingKernel

@@ -6,11 +6,11 @@ A link has two rules: ``offer``, when an update reaches it, and ``finish``, when
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from aoi_jax._jax import random
 from aoi_jax._jax.memory import Memory, Table
 from aoi_jax._jax.records import Int, choose, look_up
+from aoi_jax._jax.tracing import Array
 from aoi_jax.engines import clocks
 from aoi_jax.engines.agenda import Agenda
 from aoi_jax.engines.events.layout import (

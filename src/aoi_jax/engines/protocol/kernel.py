@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from aoi_jax._jax import random
 from aoi_jax._jax.memory import Memory, Tables
 from aoi_jax._jax.records import Int, Records, look_up, pick
+from aoi_jax._jax.tracing import Array
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import PathInputs
 from aoi_jax.engines.protocol.layout import Features, Layout, Outcome
@@ -253,7 +253,7 @@ class ProtocolKernel(SteppingKernel):
             still = [age * age] * self.wanted.variance + ([penalty(age * unit)] if penalty else [])
             pairs = zip([area, *square, *later], [age, *still, age > thresholds], strict=True)
             area, *rest = (jnp.where(slope > 0, grown, kept * time) for grown, kept in pairs)
-            square, later = rest[: len(square)], rest[len(square) :]
+            square, later = [*rest[: len(square)]], [*rest[len(square) :]]
         lowers, after = 1.0 * (drop > 0), age + slope * time - drop
         return jnp.hstack([area, lowers, lowers * after, lowers * drop, *square, *later])
 

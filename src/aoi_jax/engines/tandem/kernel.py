@@ -7,6 +7,7 @@ and pays for each launch, so its form has one stage, and a whole block for a til
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aoi_jax._jax import random
+from aoi_jax._jax import random, tracing
 from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, set_row
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import FirstDraw, Kernel, PathInputs
@@ -405,7 +406,7 @@ class LineKernel(Kernel):
         self,
         run: _Run,
         added: Array,
-        controls: list[Array],
+        controls: Sequence[tracing.Array],
         scores: tuple[Array, ...],
         stamp: Array,
         began: Array,
@@ -421,6 +422,8 @@ class LineKernel(Kernel):
         ):
             counts = began & mask((stamp >= first[None]) & (stamp <= run.closes[None]), added.dtype)
             rows += [
-                total(where_set(counts, term.astype(added.dtype)))[None] for term in terms if wanted
+                total(where_set(counts, jnp.asarray(term, added.dtype)))[None]
+                for term in terms
+                if wanted
             ]
         return jnp.concatenate(rows)
