@@ -55,6 +55,11 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def plain(number: Array) -> Array | float:
+    """One number as a Python float, unless it is traced."""
+    return number if is_traced(number) else float(number)
+
+
 def peek(value: Array | float, otherwise: float) -> float:
     """A number as a float. A plain ``grad`` still knows it; under ``jit`` it is ``otherwise``."""
     seen = jax.lax.stop_gradient(value) if is_traced(value) else value

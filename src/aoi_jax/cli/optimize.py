@@ -1,10 +1,13 @@
 """``aoi-jax optimize``."""
 
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
 from aoi_jax.cli import options, output, runtime
+
+if TYPE_CHECKING:
+    from aoi_jax.model.system import System
 
 
 @click.command("optimize", cls=runtime.Command)
@@ -39,7 +42,12 @@ from aoi_jax.cli import options, output, runtime
 @click.option("--steps", type=options.COUNT, help="Steps of the optimiser.")
 @options.sizes
 @options.as_json
-def command(min_rates: Any, max_rates: Any, as_json: bool, **flags: Any) -> None:
+def command(
+    min_rates: tuple[float, ...] | None,
+    max_rates: tuple[float, ...] | None,
+    as_json: bool,
+    **flags: Any,
+) -> None:
     """Find the rates, or any named numbers, that minimise the age.
 
     \b
@@ -77,7 +85,9 @@ def command(min_rates: Any, max_rates: Any, as_json: bool, **flags: Any) -> None
     output.print_table(table)
 
 
-def _tune(system: Any, vary: list[str], seed: int, flags: dict[str, Any], as_json: bool) -> None:
+def _tune(
+    system: "System", vary: list[str], seed: int, flags: dict[str, Any], as_json: bool
+) -> None:
     from aoi_jax.optimize.tuning import tune
 
     bounds = {}

@@ -21,7 +21,9 @@ class _Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]  # gene
     def __init__(self, name: str, parse: Callable[[str], Any], complaint: str) -> None:
         self.name, self._parse, self._complaint = name, parse, complaint
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> Any:
         try:
             return self._parse(value) if isinstance(value, str) else value
         except ValueError as error:
@@ -307,7 +309,7 @@ def with_changes(system: "System", texts: Iterable[str], flag: str = "--set") ->
     return changed(system, {name: value(text) for name, text in given.items()})
 
 
-def take_node(flags: dict[str, Any], system: Any, default: Any = -1) -> Any:
+def take_node(flags: dict[str, Any], system: "System", default: Any = -1) -> Any:
     """Remove the node from ``flags``. Tables count a line's nodes from 1, and so does this flag."""
     from aoi_jax.model.line import Line
 

@@ -43,7 +43,7 @@ def print_table(table: "Table") -> None:
     echo("\n".join(filter(None, (table.title, captured.get().rstrip(), more, table.caption))))
 
 
-def about_system(system: Any) -> dict[str, Any]:
+def about_system(system: Any) -> dict[str, object]:
     """A line, or a network with the names along the two axes of its metrics."""
     if hasattr(system, "listing"):
         return {"model": {"states": system.states, "params": system.params}}
@@ -52,14 +52,14 @@ def about_system(system: Any) -> dict[str, Any]:
     return {"network": system, "places": system.places, "sources": system.source_names}
 
 
-def metrics(run: Any) -> dict[str, Any]:
+def metrics(run: Any) -> dict[str, object]:
     """The metrics that a result has."""
     from aoi_jax.simulation.result import NAMES
 
     return {name: getattr(run, name) for name in NAMES if getattr(run, name, None) is not None}
 
 
-def print_json(content: dict[str, Any]) -> None:
+def print_json(content: dict[str, object]) -> None:
     """Print strict JSON, with the warnings and versions. NaN and infinity become null."""
     import jax
     import jaxlib.version
@@ -76,18 +76,18 @@ def print_json(content: dict[str, Any]) -> None:
     click.echo(json.dumps(_plain(content), indent=2, allow_nan=False))
 
 
-def run_settings(run: Any) -> dict[str, Any]:
+def run_settings(run: Any) -> dict[str, object]:
     """The sizes that a run used."""
     return {name: getattr(run, name) for name in ("paths", "updates", "warmup")}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     from aoi_jax.files import line_file, network_file
     from aoi_jax.model.estimate import Estimate
     from aoi_jax.model.line import Line
     from aoi_jax.model.network import Network
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> Any:
         if isinstance(value, Estimate):
             value = {"mean": value.mean, "stderr": value.stderr, "dof": value.dof}
         elif isinstance(value, Line):

@@ -3,11 +3,15 @@
 import contextlib
 import re
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from aoi_jax.cli import options, output, plot, runtime
+
+if TYPE_CHECKING:
+    from aoi_jax.model.channel import Channel
+    from aoi_jax.slotted.policies import Policy
 
 
 @click.command("schedule", cls=runtime.Command)
@@ -142,7 +146,7 @@ def _take_channel(flags: dict[str, Any]) -> Any:
     return slotted.Channel(**given) if path is None else slotted.load(path, **given)
 
 
-def _usual_policies(channel: Any) -> list[str]:
+def _usual_policies(channel: "Channel") -> list[str]:
     """The named policies that have a form for this channel."""
     from aoi_jax import slotted
     from aoi_jax.slotted.run import compiled
@@ -158,7 +162,7 @@ def _usual_policies(channel: Any) -> list[str]:
     return found
 
 
-def _policy(name: str, channel: Any, budget: float | None) -> tuple[Any, float | None]:
+def _policy(name: str, channel: "Channel", budget: float | None) -> tuple[Any, float | None]:
     """The policy that a name stands for, and its exact cost if it has one."""
     from aoi_jax import slotted
 
@@ -167,7 +171,7 @@ def _policy(name: str, channel: Any, budget: float | None) -> tuple[Any, float |
         best = slotted.optimal(channel, budget=budget)
         return best.policy, best.cost
     if word == "aloha" and len(numbers) <= 2:
-        policy: Any = slotted.Aloha(*map(options.number, numbers or [f"1/{channel.sources}"]))
+        policy: Policy = slotted.Aloha(*map(options.number, numbers or [f"1/{channel.sources}"]))
     else:
         policy = slotted.policies.name_of(name)
     with contextlib.suppress(ValueError):

@@ -1,11 +1,14 @@
 """``aoi-jax solve``."""
 
 import contextlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from aoi_jax.cli import options, output, runtime
+
+if TYPE_CHECKING:
+    from aoi_jax.model.system import System
 
 
 @click.command("solve", cls=runtime.Command)
@@ -79,7 +82,7 @@ def command(
 
 
 def _solve_system(
-    system: Any, where: dict[str, Any], points: dict[str, Any], as_json: bool
+    system: "System", where: dict[str, Any], points: dict[str, Any], as_json: bool
 ) -> None:
     import numpy as np
 

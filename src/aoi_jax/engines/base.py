@@ -131,7 +131,7 @@ class Kernel(abc.ABC):
         """The state at time zero. ``shared`` holds the arrays that all paths have in common."""
 
     @abc.abstractmethod
-    def advance(self, inputs: Any, shared: Any, state: Any, effort: Any) -> Any:
+    def advance(self, inputs: Any, shared: Any, state: Any, effort: float) -> Any:
         """Run until the paths end, or for about ``effort`` hops of each."""
 
     def totals(self, sums: Any) -> Any:

@@ -61,7 +61,9 @@ def _mean_square(shape: Distribution) -> float:
     )
 
 
-def draw(families: tuple[Family, ...], table: Table, clock: Any, uniform: Uniforms) -> jax.Array:
+def draw(
+    families: tuple[Family, ...], table: Table, clock: Array | int, uniform: Uniforms
+) -> jax.Array:
     """Draws with mean 1, in the shape and type of the random numbers."""
     like = jax.eval_shape(uniform, 0)
 
@@ -102,7 +104,7 @@ def scores(
     return choose(is_exponential(families, table, clock), so_far, whole)
 
 
-def is_exponential(families: tuple[Family, ...], table: Table, clock: Any) -> Any:
+def is_exponential(families: tuple[Family, ...], table: Table, clock: Array | int) -> Any:
     """Whether a clock is memoryless; a constant if all are, or none."""
     if len(families) == 1 or Exponential not in families:
         return Exponential in families
@@ -112,7 +114,7 @@ def is_exponential(families: tuple[Family, ...], table: Table, clock: Any) -> An
 def by_family(
     families: tuple[Family, ...],
     table: Table,
-    clock: Any,
+    clock: Array | int,
     function: Callable[[Family, Reader], jax.Array],
 ) -> jax.Array:
     """``function`` for the family of one traced clock, or of each in an array of clocks."""
@@ -142,12 +144,12 @@ def switch(code: Array, function: Callable[[int], T], count: int) -> T:
     return cast(T, jax.lax.switch(code, [functools.partial(function, i) for i in range(count)]))
 
 
-def _parameter(table: Table, clock: Any) -> jax.Array:
+def _parameter(table: Table, clock: Array | int) -> jax.Array:
     """With an axis for paths, it gets one for the slots of a tile in front."""
     return _at(table.parameter, clock)[None if table.parameter.ndim > 1 else ...]
 
 
-def _at(values: Array, index: Any) -> jax.Array:
+def _at(values: Array, index: Array | int) -> jax.Array:
     if not jnp.ndim(index):
         return row(jnp.asarray(values), index)
     return jnp.asarray(values).at[index].get(**IN_BOUNDS)

@@ -37,7 +37,7 @@ class InPieces(Kernel):
     def start(self, inputs: Any, shared: Any) -> State:
         return self._joined(self.inner.start(self._cut(inputs), shared), len(inputs.seed))
 
-    def advance(self, inputs: Any, shared: Any, state: State, effort: Any) -> State:
+    def advance(self, inputs: Any, shared: Any, state: State, effort: float) -> State:
         lanes = self.count * len(inputs.seed)
         pieces = tree_map(lambda a: a.reshape(*a.shape[:-2], lanes), state.pieces)
         pieces = self.inner.advance(self._cut(inputs), shared, pieces, effort / self.count)

@@ -73,7 +73,7 @@ class Runner:
         return summed
 
     def fold(
-        self, inputs: Any, count: Any, add: Fold, least: int, progress: Progress | None
+        self, inputs: Any, count: Array | int, add: Fold, least: int, progress: Progress | None
     ) -> Any:
         """Run very many short paths of one row, and sum ``add`` of blocks at least ``least`` wide.
 
@@ -119,7 +119,7 @@ class Runner:
                 return tree_map(lambda part: part.sum(0), multihost_utils.process_allgather(summed))
         return summed
 
-    def _traced(self, inputs: Any, first: int, count: Any, add: Fold, least: int) -> Any:
+    def _traced(self, inputs: Any, first: int, count: Array | int, add: Fold, least: int) -> Any:
         def run(platform: str) -> Any:
             width = max(self.width(platform, 1), least)
             kernel = self.form(platform, width)
@@ -175,7 +175,7 @@ def _fold(
 ) -> Any:
     """Under a trace: run ``count`` paths from ``first`` for each row, a block at a time."""
 
-    def step(index: Any, summed: Any) -> Any:
+    def step(index: Array | int, summed: Any) -> Any:
         flat = index * width + jnp.arange(width)
         lanes, row, path = _lanes(inputs, first, jnp.maximum(count, 1), flat)
         return add(summed, _whole(kernel, lanes, shared), row, path)
@@ -206,7 +206,7 @@ def span(progress: Progress | None, start: float, stop: float) -> Progress | Non
     return None if progress is None else lambda done: progress(start * (1 - done) + stop * done)
 
 
-def _lanes(inputs: T, first: int, count: Any, flat: Array) -> tuple[T, Array, Array]:
+def _lanes(inputs: T, first: int, count: Array | int, flat: Array) -> tuple[T, Array, Array]:
     """The inputs of a block, from positions among all rows' paths. Spare lanes repeat a row."""
     rows = len(cast(Any, inputs).seed)
     row, path = flat // count, first + flat % count
@@ -259,10 +259,10 @@ def _compile(kernel: Kernel, devices: tuple[Any, ...], tree: Any, types: Any) ->
     inputs, shared = tree.unflatten([jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
     effort = tuning.effort * len(devices) / inputs.seed.shape[-1]
 
-    def spec(leaf: Any, by_path: bool = True) -> PartitionSpec:
+    def spec(leaf: Array, by_path: bool = True) -> PartitionSpec:
         return PartitionSpec(*[None] * (leaf.ndim - 1), "paths") if by_path else PartitionSpec()
 
-    def placing(leaf: Any, by_path: bool) -> Any:
+    def placing(leaf: Array, by_path: bool) -> Any:
         if len(devices) == 1:
             return jax.sharding.make_single_device_sharding(devices[0])
         return NamedSharding(mesh, spec(leaf, by_path))
@@ -297,7 +297,7 @@ def _compile(kernel: Kernel, devices: tuple[Any, ...], tree: Any, types: Any) ->
     fetch: Any = np.asarray
     if hardware.spans_hosts(devices):
 
-        def fetch(array: Any) -> Any:
+        def fetch(array: Array) -> Any:
             return multihost_utils.process_allgather(array, tiled=True)
 
     start = started.compile(hardware.quick_compiling(platform))

@@ -28,7 +28,7 @@ class Shared(NamedTuple):
     numbers: list[Any]  # of the policy
     penalty_numbers: list[Any]
     memory: list[Any]  # the policy's own state at the start
-    oldest: Any  # the largest age at the start
+    oldest: Array  # the largest age at the start
 
 
 class Form(NamedTuple):
@@ -105,7 +105,7 @@ class SlotKernel(Kernel):
         moment = Moment(State(ages, 0 * ages, bad), feedback, memory, jnp.zeros(paths, bool))
         return Block(jnp.zeros(paths), sums, jnp.zeros(paths, jnp.int32), moment)
 
-    def advance(self, inputs: PathInputs, shared: Shared, block: Block, effort: Any) -> Block:
+    def advance(self, inputs: PathInputs, shared: Shared, block: Block, effort: float) -> Block:
         """The totals' last entry has the cost for its age, and is else a copy of the first."""
         form, channel, opens = self.form, shared.channel, jnp.floor(inputs.edges()[0])
         closes, stop = opens + inputs.timing.window, block.slot[0] + 16 * effort / form.sources

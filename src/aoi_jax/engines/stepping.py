@@ -114,7 +114,7 @@ class SteppingKernel(Kernel):
 
         return jax.vmap(one, -1, -1)(inputs)
 
-    def advance(self, inputs: PathInputs, shared: Any, state: State, effort: Any) -> State:
+    def advance(self, inputs: PathInputs, shared: Any, state: State, effort: float) -> State:
         opens, closes = inputs.edges()
         inputs, state = tree_map(lambda a: jnp.moveaxis(a, -1, 0), (inputs, state))
 

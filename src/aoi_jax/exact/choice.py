@@ -20,7 +20,7 @@ from aoi_jax.model.protocols.protocol import Protocol
 from aoi_jax.model.system import System, is_loss
 from aoi_jax.model.traced import Traced, restored_shape
 from aoi_jax.shs import automatic, builders, law, phase_type, protocols
-from aoi_jax.shs.scope import scope
+from aoi_jax.shs.scope import Scope, scope
 from aoi_jax.shs.table import MAX_CELLS
 
 SHS = Method(
@@ -148,7 +148,7 @@ def _rates(system: System) -> Array:
 
 
 def _require_model(
-    system: System, net: Network, part: Any, entry: int, metric: str, counted: bool, quick: bool
+    system: System, net: Network, part: Scope, entry: int, metric: str, counted: bool, quick: bool
 ) -> None:
     line, reason = as_line(system), None
     if counted and line is not None and part.place:

@@ -15,6 +15,7 @@ from aoi_jax._jax.tracing import Array, Host, add_at, set_row
 from aoi_jax.exact.common import LAW, Method
 from aoi_jax.model import checks
 from aoi_jax.model.distributions import Exponential
+from aoi_jax.model.graph import Graph
 from aoi_jax.model.network import Network
 from aoi_jax.shs import phase_type
 from aoi_jax.shs.linear import System
@@ -46,7 +47,7 @@ def serves(net: Network, part: Scope) -> bool:
 
 
 @functools.lru_cache(maxsize=4)
-def sets(static: Any, column: int, asked: tuple[int, ...], most: int = MAX_CELLS) -> Sets:
+def sets(static: Graph, column: int, asked: tuple[int, ...], most: int = MAX_CELLS) -> Sets:
     """The sets that grow from the places ``asked``."""
     wiring = static.wiring
     used = wiring.loaded[:, column] & ~wiring.always_fresh[wiring.head, column]
@@ -137,7 +138,7 @@ def values(
 
 
 @jax.jit
-def _moments(holds: Any, grown: Any, matrix: Any, zeroing: Any, made: Any) -> jax.Array:
+def _moments(holds: Array, grown: Array, matrix: Array, zeroing: Array, made: Array) -> jax.Array:
     """(sets, 3): the first two moments of the least age, and the mean of the least version age."""
 
     def step(known: jax.Array, item: tuple[Any, Any, Any]) -> tuple[jax.Array, None]:

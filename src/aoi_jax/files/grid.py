@@ -107,7 +107,7 @@ def as_grid(source: Any, defaults: Line | Network | None = None) -> Grid:
     return Grid([checked(row) for row in rows], [{} for _ in rows], places)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     text = "" if value is None else str(value)
     return "" if not isinstance(value, str) and text in ("nan", "<NA>") else text
 

@@ -47,7 +47,7 @@ def from_content(content: dict[str, Any], folder: FilePath, changes: dict[str, A
     return Line(**arguments)
 
 
-def require_number(value: Any) -> Any:
+def require_number(value: object) -> Any:
     """Refuse a TOML value that is no number."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError(f"{value!r} is not a number. Write one, without quotes.")
@@ -57,7 +57,7 @@ def require_number(value: Any) -> Any:
 def parsed(content: dict[str, Any], folder: FilePath) -> dict[str, Any]:
     """Arguments of ``Line`` from plain values, in which distributions go by their names."""
 
-    def one(key: str, place: str, value: Any) -> Any:
+    def one(key: str, place: str, value: object) -> Any:
         with at(place):
             if key in ("arrivals", "service"):
                 return shapes.parse(value, folder)

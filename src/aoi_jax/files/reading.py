@@ -117,7 +117,7 @@ def _toml_advice(text: str, error: str) -> str:
     return next(found, "Each line must be key = value, or a [table] heading; close every bracket.")
 
 
-def table(value: Any, keys: Iterable[str] | None = None) -> dict[str, Any]:
+def table(value: object, keys: Iterable[str] | None = None) -> dict[str, Any]:
     """A TOML table whose keys are taken in lower case, and checked against ``keys``."""
     if not isinstance(value, dict):
         raise ValueError(f"it must be a table of key = value, not {value!r}.")

@@ -111,7 +111,7 @@ class ResultsFile:
 def csv_lines(rows: Iterable[Sequence[Any]]) -> str:
     """Rows as CSV. Numbers keep every digit, NaN is an empty cell, and text stays text."""
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> Any:
         if isinstance(value, str):
             return as_text(value)
         return "" if isinstance(value, float) and math.isnan(value) else value

@@ -15,7 +15,7 @@ _FORM = re.compile(r"\s*([^(:]*?)\s*(?:\((.*)\)|:(.*))?\s*", re.DOTALL)
 _COLUMN = re.compile(r"(.*?)\s*[,;]\s*col(?:umn)?\s*[=:]\s*(.*)", re.IGNORECASE | re.DOTALL)
 
 
-def parse(text: Any, folder: FilePath = ".", mark: str | None = ".") -> Distribution:
+def parse(text: object, folder: FilePath = ".", mark: str | None = ".") -> Distribution:
     """The distribution that a text names. A file of samples is looked for in ``folder``."""
     match = _FORM.fullmatch(text) if isinstance(text, str) else None
     name = checks.choice("distribution", match[1] if match else text, BUILT_IN)

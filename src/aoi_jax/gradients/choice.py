@@ -142,7 +142,12 @@ class Choice:
         return self.simulator.options.runner(self.simulator.engine, wanted, rows=16)
 
     def _estimate(
-        self, batch: Batch, target: Target, others: Array, gate: Any, progress: Progress | None
+        self,
+        batch: Batch,
+        target: Target,
+        others: Array,
+        gate: Array | bool,
+        progress: Progress | None,
     ) -> tuple[Slopes, Estimates | None]:
         """The slopes in their order, and the metrics if the scores' paths give them."""
         engine, numbers, parts, values = self.simulator.engine, batch.numbers, [], None

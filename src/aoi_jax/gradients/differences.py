@@ -9,7 +9,7 @@ that none of them saw, so the error also includes the effect of one flip.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class _Try(NamedTuple):
     unsettled: Array  # (objectives,): where the two step sizes disagree by much of the slope
     jumps: Array  # and by much of the metric itself
     step: Array  # for the next try
-    tries: Any
+    tries: Array | int
 
 
 def estimate(

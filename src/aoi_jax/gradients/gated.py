@@ -37,8 +37,8 @@ class TickInputs(NamedTuple):
     """One line. The last axis is the path, along which only the seed varies."""
 
     timing: Timing  # in whole batches of ticks
-    seed: Any
-    path: Any
+    seed: Array
+    path: Array
 
 
 class Shared(NamedTuple):
@@ -89,7 +89,7 @@ class GatedKernel(Kernel):
         )
         return State(jnp.zeros(paths), sums, stamps, jnp.zeros(paths, jnp.int64))
 
-    def advance(self, inputs: TickInputs, shared: Shared, state: State, effort: Any) -> State:
+    def advance(self, inputs: TickInputs, shared: Shared, state: State, effort: float) -> State:
         """Run until the paths end, or for about ``effort`` hops of each."""
         end = inputs.timing.warmup[0] + inputs.timing.window[0]
         stop = jnp.minimum(end, state.done[0] + effort / (8 * BATCH))

@@ -35,7 +35,7 @@ def forward(simulator: Simulator, traced: Places, numbers: Numbers, tangent: Num
     means = {}
     for names in _by_estimator(simulator, list(shapes)):
 
-        def combine(values: dict[str, Array], _: Any, names: list[str] = names) -> Array:
+        def combine(values: dict[str, Array], _: object, names: list[str] = names) -> Array:
             return xp.concatenate(
                 [values[name].reshape(-1, values[name].shape[-1]) for name in names]
             )
@@ -103,7 +103,7 @@ def _jacobian(
     entries = np.arange(len(simulator.engine.entries))
     choice = Choice.of(simulator, names == ["age"], entries)
 
-    def run(numbers: Numbers, weights: Any) -> Array:
+    def run(numbers: Numbers, weights: Array) -> Array:
         target = Target(entries, lambda values: combine(values, weights), values=False)
         along = directions.units(numbers, traced)
         if not is_traced(numbers):

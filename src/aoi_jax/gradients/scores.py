@@ -8,7 +8,7 @@ covariance.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from aoi_jax.engines.queueing import QueueingEngine
 from aoi_jax.engines.runner import Progress
 from aoi_jax.engines.totals import DELIVERIES, Totals
 from aoi_jax.gradients.slopes import Slopes, Target, influence, tested
+from aoi_jax.model.distributions import Distribution
 from aoi_jax.model.distributions.base import standard
 from aoi_jax.simulation.batch import Batch, Estimates
 from aoi_jax.statistics import metrics
@@ -40,7 +41,7 @@ class _Sums(NamedTuple):
 def information(engine: QueueingEngine) -> Host:
     """(clocks,): the variance of one draw's score, or 0 for a clock that has none."""
 
-    def one(shape: Any) -> float:
+    def one(shape: Distribution) -> float:
         own = standard(shape)
         return (own.information if own else None) or 0.0
 

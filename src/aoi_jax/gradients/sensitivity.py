@@ -17,6 +17,7 @@ from aoi_jax.model.arguments import Device, Key, Name, Number, Penalty
 from aoi_jax.model.estimate import Estimate
 from aoi_jax.model.line import Line
 from aoi_jax.model.protocols.protocol import Protocol
+from aoi_jax.model.status import Status
 from aoi_jax.model.system import System, checked
 from aoi_jax.model.tables import Table, Tabular
 from aoi_jax.simulation import tails
@@ -61,10 +62,10 @@ class Sensitivity(Tabular):
     arrival_rate: Estimate
     value: Estimate
     threshold: Array | None
-    line: Any
-    updates: Any
+    line: System
+    updates: Array | int
     warmup: Array
-    status: Any
+    status: Status | Array
     _gated: Array
     paths: int = dataclasses.field(metadata=STATIC)
     devices: tuple[str, ...] = dataclasses.field(metadata=STATIC)

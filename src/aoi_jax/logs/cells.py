@@ -245,7 +245,7 @@ class Times:
             return digits
         return repr(float(digits) * numerals.UNITS[unit or "s"] / numerals.UNITS[self.unit or "s"])
 
-    def _refuse(self, cells: pl.Series, values: pl.Series, rows: Any) -> None:
+    def _refuse(self, cells: pl.Series, values: pl.Series, rows: Host) -> None:
         """Report the cells that hold something, and gave no value."""
         wrong = (values.is_null() & ~blank(cells)).arg_true().to_numpy()
         if len(wrong):

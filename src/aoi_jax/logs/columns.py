@@ -46,7 +46,7 @@ _EPOCHS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _YEAR_2010 = 1_262_304_000
 
 
-def is_number(name: Any) -> bool:
+def is_number(name: object) -> bool:
     """Whether a column is given by its number, from 0."""
     return str(name).isdecimal()
 
@@ -92,7 +92,7 @@ def named(header: list[str], name: Any) -> int:
 
 
 def choose(
-    header: list[str], role: str, given: Any, taken: Any = (), kinds: tuple[str, ...] = ()
+    header: list[str], role: str, given: object, taken: Any = (), kinds: tuple[str, ...] = ()
 ) -> int | None:
     """The column of a role: the one ``given``, or else the only one whose name says so."""
     if given is not None:
@@ -141,7 +141,9 @@ def time_columns(header: list[str], given: Mapping[str, Any], taken: list[Any]) 
     return found
 
 
-def units(columns: Mapping[str, Times], unit: Any, notes: list[str]) -> dict[str, Fraction] | None:
+def units(
+    columns: Mapping[str, Times], unit: object, notes: list[str]
+) -> dict[str, Fraction] | None:
     """The seconds in a unit of each column, or None if the log has only its own numbers."""
     by_role = (
         {checks.choice("key of unit", k, TIMES): v for k, v in unit.items()}

@@ -1,6 +1,7 @@
 """``load_log``: a log from a file, a pair of files, or a DataFrame."""
 
 import contextlib
+from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -24,11 +25,11 @@ def load_log(
     generated: str | int | None = None,
     received: str | int | None = None,
     delay: str | int | None = None,
-    source: Any = None,
-    sequence: Any = None,
+    source: str | int | None = None,
+    sequence: str | int | None = None,
     id: str | int | None = None,
-    unit: Any = None,
-    offset: Any = 0,
+    unit: str | Mapping[str, str] | None = None,
+    offset: float | str = 0,
     decimal: str | None = None,
     encoding: str | None = None,
     date_format: str | None = None,
@@ -141,7 +142,7 @@ def _at(path: Any) -> contextlib.AbstractContextManager[None]:
     )
 
 
-def _scaled(read: Columns, unit: Any, notes: list[str]) -> tuple[dict[str, Fraction], bool]:
+def _scaled(read: Columns, unit: object, notes: list[str]) -> tuple[dict[str, Fraction], bool]:
     """Convert the times in place. Returns each one's origin, and whether they are in seconds."""
     times = {role: read.readers[role] for role in columns.TIMES if role in read.readers}
     scales = columns.units(times, unit, notes)
@@ -153,7 +154,7 @@ def _scaled(read: Columns, unit: Any, notes: list[str]) -> tuple[dict[str, Fract
     }, bool(scales)
 
 
-def _check_zones(read: Columns, delays: Host, offset: Any, notes: list[str]) -> None:
+def _check_zones(read: Columns, delays: Host, offset: object, notes: list[str]) -> None:
     local = [
         r.heading for role, r in read.readers.items() if role in columns.TIMES and r.zoned is False
     ]
@@ -213,7 +214,7 @@ def _mend(read: Columns, shift: float, bad: BadRows, notes: list[str]) -> list[s
     return cautions[:3]
 
 
-def _one_file(read: Columns, unit: Any, offset: Any, bad: BadRows, notes: list[str]) -> Log:
+def _one_file(read: Columns, unit: object, offset: object, bad: BadRows, notes: list[str]) -> Log:
     reading.drop_bad_rows(read, bad, notes)
     _unwrap(read, notes)
     (origins, timed), values = _scaled(read, unit, notes), read.values
@@ -262,7 +263,7 @@ def _one_file(read: Columns, unit: Any, offset: Any, bad: BadRows, notes: list[s
     return log
 
 
-def _two_files(sent: Columns, seen: Columns, unit: Any, offset: Any, notes: list[str]) -> Log:
+def _two_files(sent: Columns, seen: Columns, unit: object, offset: object, notes: list[str]) -> Log:
     times = {"generated": sent, "received": seen}
     read = Columns(
         {r: f.readers[r] for r, f in times.items()}, {r: f.values[r] for r, f in times.items()}, []

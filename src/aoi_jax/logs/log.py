@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_jax._jax.tracing import Host
 from aoi_jax.files import numerals
@@ -68,12 +69,12 @@ class Log:
 
     def __init__(
         self,
-        generated: Any,
-        received: Any,
-        source: Any = None,
+        generated: ArrayLike,
+        received: ArrayLike,
+        source: ArrayLike | None = None,
         *,
         unit: str | None = None,
-        offset: Any = 0,
+        offset: float | str = 0,
     ) -> None:
         (start, made, dated), (other, seen, also) = (
             _times("generated", generated),
@@ -103,7 +104,7 @@ class Log:
         names: tuple[Name, ...],
         codes: Host | None,
         timed: bool,
-        offset: Any,
+        offset: object,
         notes: tuple[str, ...] = (),
         skipped: Host | None = None,
         untimed: Host | None = None,
@@ -159,7 +160,7 @@ def rounded_up(value: float) -> str:
     return f"{decimal.Context(6, decimal.ROUND_CEILING).create_decimal(value).normalize():f}"
 
 
-def checked_log(log: Any) -> Log:
+def checked_log(log: object) -> Log:
     """Refuse anything but a log."""
     if not isinstance(log, Log):
         raise ValueError(
@@ -176,7 +177,7 @@ def groups(codes: Host | None, count: int) -> list[Any]:
     return list(np.split(order, np.cumsum(np.bincount(codes, minlength=count))[:-1]))
 
 
-def seconds(unit: Any) -> Fraction:
+def seconds(unit: object) -> Fraction:
     """The seconds in a unit of time."""
     name = numerals.unit(unit) if isinstance(unit, str) else None
     if name is None:
@@ -184,7 +185,7 @@ def seconds(unit: Any) -> Fraction:
     return Fraction(numerals.UNITS[name], 10**9)
 
 
-def parse_offset(offset: Any, timed: bool, name: str = "offset") -> float:
+def parse_offset(offset: object, timed: bool, name: str = "offset") -> float:
     """An offset, or another length of time, in the unit of the results."""
     if isinstance(offset, str):
         number, unit = numerals.split_unit(offset)

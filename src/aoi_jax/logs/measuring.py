@@ -115,8 +115,8 @@ def measure(
 
 def measured(
     log: Log,
-    thresholds: Any = None,
-    quantiles: Any = None,
+    thresholds: Values | None = None,
+    quantiles: Values | None = None,
     variance: bool = False,
     penalty: Penalty | None = None,
     max_gap: float | str | None = None,

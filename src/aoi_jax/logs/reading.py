@@ -136,7 +136,7 @@ def _filled(part: list[pl.Series], first: int, heading: str) -> tuple[list[pl.Se
 
 
 def _require_starts(
-    times: dict[str, Host], readers: dict[str, Any], rows: Any, bad: BadRows
+    times: dict[str, Host], readers: dict[str, Any], rows: Host, bad: BadRows
 ) -> None:
     """Only a lost update may lack a time, and then not that of its generation."""
     role = "generated" if "generated" in times else "received"

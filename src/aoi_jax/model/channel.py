@@ -139,7 +139,7 @@ class Channel:
         return f"Channel({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
 
-def _checked_conflicts(conflicts: Any, count: int) -> tuple[tuple[int, int], ...]:
+def _checked_conflicts(conflicts: object, count: int) -> tuple[tuple[int, int], ...]:
     pairs = set()
     for pair in conflicts if isinstance(conflicts, Iterable) else [conflicts]:
         ends = list(pair) if isinstance(pair, Iterable) else []
@@ -201,7 +201,7 @@ def require_mean(channel: Channel, missing: Host | None) -> Host:
     return np.asarray(ratio**2 * (0 if missing is None else missing) >= 1)
 
 
-def chances(name: str, value: Any) -> Array:
+def chances(name: str, value: object) -> Array:
     """A list of chances, none of them zero."""
     values = checks.vector(name, value)
     checks.require(name, values, is_chance, "above 0 and at most 1")
@@ -221,7 +221,7 @@ def is_valid(channel: Channel) -> Array:
     return cast(Array, valid)
 
 
-def checked(channel: Any) -> Channel:
+def checked(channel: object) -> Channel:
     """Check a channel at an entry point."""
     if not isinstance(channel, Channel):
         raise ValueError(f"channel must be a slotted.Channel(success), not {channel!r}.")

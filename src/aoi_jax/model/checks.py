@@ -23,7 +23,7 @@ class AccuracyWarning(UserWarning):
     """
 
 
-def as_floats(name: str, value: Any) -> Array:
+def as_floats(name: str, value: object) -> Array:
     """Return a read-only float64 copy of concrete numbers, or a JAX array of traced ones."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
@@ -62,7 +62,7 @@ def is_time(values: Array) -> Array:
     return (values >= 0) & (values < np.inf)
 
 
-def fraction(name: str, value: Any, example: str) -> float:
+def fraction(name: str, value: object, example: str) -> float:
     """One concrete number strictly between 0 and 1."""
     number = scalar(name, value)
     if is_traced(number):
@@ -71,19 +71,19 @@ def fraction(name: str, value: Any, example: str) -> float:
     return float(number)
 
 
-def node_index(node: Any, nodes: int) -> int:
+def node_index(node: object, nodes: int) -> int:
     """An index into the nodes, counted as Python counts: from 0, or back from -1."""
     return count("node", node, -nodes, nodes - 1) % nodes
 
 
-def positive_number(name: str, value: Any) -> Array:
+def positive_number(name: str, value: object) -> Array:
     """One positive, finite number."""
     number = scalar(name, value)
     require(name, number, is_positive, "positive and finite")
     return number
 
 
-def scalar(name: str, value: Any) -> Array:
+def scalar(name: str, value: object) -> Array:
     """One real number."""
     number = as_floats(name, value)
     if number.ndim:
@@ -94,7 +94,7 @@ def scalar(name: str, value: Any) -> Array:
     return number[()]
 
 
-def vector(name: str, value: Any) -> Array:
+def vector(name: str, value: object) -> Array:
     """A flat, non-empty list of real numbers; one number counts as a list of one."""
     array = as_floats(name, value)
     if array.ndim > 1 or array.size == 0:
@@ -104,14 +104,14 @@ def vector(name: str, value: Any) -> Array:
     return array.reshape(-1)
 
 
-def times(name: str, value: Any) -> Array:
+def times(name: str, value: object) -> Array:
     """A list of finite times, none negative."""
     array = vector(name, value)
     require(name, array, is_time, "finite and at least 0")
     return array
 
 
-def levels(name: str, value: Any) -> Array:
+def levels(name: str, value: object) -> Array:
     """A list of probabilities strictly between 0 and 1."""
     array = vector(name, value)
     require(name, array, is_level, "between 0 and 1, exclusive, such as 0.99")
@@ -123,7 +123,7 @@ def is_level(values: Array) -> Array:
     return (values > 0) & (values < 1)
 
 
-def optional(check: Callable[[str, Any], Array], name: str, value: Any) -> Array:
+def optional(check: Callable[[str, Any], Array], name: str, value: object) -> Array:
     """``check(name, value)``, or an empty list for None or for no values."""
     empty = isinstance(value, list | tuple) and not value
     if empty or value is None or getattr(value, "size", None) == 0:
@@ -131,7 +131,7 @@ def optional(check: Callable[[str, Any], Array], name: str, value: Any) -> Array
     return check(name, value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """True or False."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {_short(value)}.")
@@ -175,7 +175,7 @@ def wrong_count(name: str, count: int, nodes: int, kind: str = "node") -> str:
     return f"{name} has {count} values for {nodes} {kind}s. Give one value, or one for each {kind}."
 
 
-def count(name: str, value: Any, least: int, most: int, reason: str = "") -> int:
+def count(name: str, value: object, least: int, most: int, reason: str = "") -> int:
     """A whole number within limits; ``reason`` explains the lower one."""
     if is_traced(value):
         raise ValueError(f"{name} sets the size of the run, so it cannot be traced. Pass an int.")
@@ -190,7 +190,7 @@ def count(name: str, value: Any, least: int, most: int, reason: str = "") -> int
     return int(whole)
 
 
-def choice(name: str, value: Any, choices: Iterable[str]) -> str:
+def choice(name: str, value: object, choices: Iterable[str]) -> str:
     """One of some names, whatever its letter case."""
     names = list(choices)
     word = value.strip().lower() if isinstance(value, str) else None
@@ -199,7 +199,7 @@ def choice(name: str, value: Any, choices: Iterable[str]) -> str:
     raise unknown(name, value, names)
 
 
-def unknown(name: str, value: Any, names: list[str]) -> ValueError:
+def unknown(name: str, value: object, names: list[str]) -> ValueError:
     """The error for a name that is none of ``names``."""
     close = difflib.get_close_matches(str(value).strip().lower(), names, n=3)
     others = f" Also near: {', '.join(close[1:])}." * (len(close) > 1)

@@ -5,7 +5,7 @@ import functools
 import math
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -127,7 +127,7 @@ def add_discipline(name: str, discipline: Discipline) -> None:
     DISCIPLINES[name] = discipline
 
 
-def named(value: Any, *, poll: bool = False) -> str:
+def named(value: object, *, poll: bool = False) -> str:
     """The discipline that a name or an alias stands for. Links may also ``poll``."""
     names = [*DISCIPLINES, *[POLL] * poll]
     word = _known(value) if isinstance(value, str) else ""

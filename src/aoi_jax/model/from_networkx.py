@@ -6,13 +6,13 @@ from typing import Any, cast
 import numpy as np
 
 from aoi_jax.model import checks
-from aoi_jax.model.arguments import Name
+from aoi_jax.model.arguments import Name, Number
 from aoi_jax.model.graph import checked_parts, find
 from aoi_jax.model.parts import Link, Source, checked_name, unchecked
 
 
 def parts(
-    graph: Any, sources: Iterable[Source], rate: Any, options: dict[str, Any]
+    graph: Any, sources: Iterable[Source], rate: Number, options: dict[str, Any]
 ) -> tuple[list[Source], list[Link], Any]:
     """The sources, the links and the routes, for the arguments of ``Network.from_networkx``."""
     routes, links = options.pop("routes", None), []

@@ -94,7 +94,7 @@ class Graph:
         )
 
 
-def find(kind: str, name: Any, names: Sequence[Name]) -> int:
+def find(kind: str, name: object, names: Sequence[Name]) -> int:
     """The index of a name. Files and flags spell the integer 1 as "1", so that finds it too."""
     texts = list(map(str, names))
     if isinstance(name, bool) or str(name) not in texts:
@@ -102,7 +102,7 @@ def find(kind: str, name: Any, names: Sequence[Name]) -> int:
     return texts.index(str(name))
 
 
-def checked_parts(name: str, values: Any, kind: type) -> tuple[Any, ...]:
+def checked_parts(name: str, values: object, kind: type) -> tuple[Any, ...]:
     parts = tuple(values) if isinstance(values, Iterable) else (values,)
     for part in parts:
         if not isinstance(part, kind):
@@ -119,7 +119,7 @@ def distinct(kind: str, mentions: list[Any]) -> tuple[Name, ...]:
     return tuple(names)
 
 
-def checked_routes(routes: Any, places: tuple[Name, ...]) -> tuple[Any, ...]:
+def checked_routes(routes: object, places: tuple[Name, ...]) -> tuple[Any, ...]:
     if routes is not None and not isinstance(routes, Mapping):
         raise ValueError(f'routes must be a dict, as in {{"gateway": [0.3, 0.7]}}, not {routes!r}.')
     found = {}

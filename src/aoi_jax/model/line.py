@@ -216,7 +216,7 @@ class Line(System):
             raise ValueError("source is for a Network, and a line has only one. Leave it out.")
         return checks.node_index(-1 if node is None else node, self.nodes)
 
-    def entry_labels(self, entry: int) -> dict[str, Any]:
+    def entry_labels(self, entry: int) -> dict[str, object]:
         return {"node": entry + 1}
 
     def entry_name(self, entry: int) -> str:
@@ -247,7 +247,7 @@ class Line(System):
         return f"Line({', '.join(parts)})"
 
 
-def checked(line: Any) -> Line:
+def checked(line: object) -> Line:
     """Check a line, for a function that takes no network."""
     if not isinstance(line, Line):
         raise ValueError(f"line must be a Line(arrival_rate, service_rates), not {line!r}.")
@@ -321,14 +321,14 @@ def _checked_buffers(buffer: object, names: Sequence[str]) -> tuple[int | None, 
     return tuple(found) * any(entry is not None for entry in found)
 
 
-def _entries(name: str, value: Any, nodes: int) -> tuple[Any, ...]:
+def _entries(name: str, value: object, nodes: int) -> tuple[Any, ...]:
     values = tuple(value) if isinstance(value, list | tuple | np.ndarray) else (value,)
     if len(values) not in (1, nodes):
         raise ValueError(checks.wrong_count(name, len(values), nodes))
     return values
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     if hasattr(value, "tolist") and not is_traced(value):
         value = value.tolist()
     if isinstance(value, list) and len(value) > 8:

@@ -333,7 +333,7 @@ class Network(System):
         ends = np.setdiff1d(np.arange(len(self.places)), self.wiring.tail)
         return self.places[ends[0] if len(ends) == 1 else -1]
 
-    def entry_labels(self, entry: int) -> dict[str, Any]:
+    def entry_labels(self, entry: int) -> dict[str, object]:
         place, column = divmod(entry, len(self.source_names))
         return {"place": self.places[place], "source": self.source_names[column]}
 

@@ -4,9 +4,9 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from aoi_jax._jax.tracing import Array, is_traced, xp
+from aoi_jax._jax.tracing import Array, is_traced, plain, xp
 from aoi_jax.model import checks, disciplines
 from aoi_jax.model.arguments import Name, Number
 from aoi_jax.model.distributions import Distribution, Exponential, check_distribution
@@ -37,7 +37,7 @@ class Source:
     """
 
     name: Name
-    rate: Any
+    rate: Number
     at: Name | None = None
     arrivals: Distribution = _EXPONENTIAL
     phase: float | str = 1.0
@@ -50,9 +50,7 @@ class Source:
             check_distribution("arrivals", self.arrivals)
             at = name if self.at is None else checked_name("at", self.at)
             phase = _checked_phase(self.phase)
-        vars(self).update(
-            name=name, at=at, phase=phase, rate=rate if is_traced(rate) else float(rate)
-        )
+        vars(self).update(name=name, at=at, phase=phase, rate=plain(rate))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +79,7 @@ class Link:
 
     tail: Name
     head: Name
-    rate: Any
+    rate: Number
     discipline: str = "preempt"
     service: Distribution = _EXPONENTIAL
     loss: float = 0.0
@@ -116,9 +114,9 @@ class Link:
         vars(self).update(
             tail=tail,
             head=head,
-            rate=rate if is_traced(rate) else float(rate),
+            rate=plain(rate),
             discipline=discipline,
-            loss=loss if is_traced(loss) else float(loss) + 0.0,
+            loss=plain(loss + 0.0),
             buffer=buffer,
             burst=burst,
             servers=servers,
@@ -164,7 +162,7 @@ def _checked_phase(phase: object) -> float | str:
     return float(share)
 
 
-def checked_name(what: str, value: Any) -> Name:
+def checked_name(what: str, value: object) -> Name:
     """A string that is not blank, or an integer."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)

@@ -135,7 +135,7 @@ class System(abc.ABC):
         """The flat index, in a metric, of a node or a place and a source."""
 
     @abc.abstractmethod
-    def entry_labels(self, entry: int) -> dict[str, Any]:
+    def entry_labels(self, entry: int) -> dict[str, object]:
         """The cells that name a flat index in a table, under their headings."""
 
     @abc.abstractmethod
@@ -158,7 +158,7 @@ class System(abc.ABC):
         return np.arange(np.prod(self.metric_shape))
 
 
-def checked(system: Any) -> System:
+def checked(system: object) -> System:
     """Check a system at an entry point: pytree operations can build one from any numbers."""
     if not isinstance(system, System):
         raise ValueError(

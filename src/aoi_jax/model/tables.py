@@ -44,7 +44,7 @@ class Table:
         columns = [Column(key, key, [row[key] for row in rows], "") for key in rows[0]]
         return cls(len(rows), columns, caption, title)
 
-    def add(self, key: str, heading: str, values: Any, style: str = "") -> "Table":
+    def add(self, key: str, heading: str, values: object, style: str = "") -> "Table":
         """Append a column. ``style`` formats plain numbers."""
         self.columns.append(Column(key, heading, values, style))
         return self
@@ -77,7 +77,7 @@ class Table:
             f"{opening}{above}<table>{row(self.headings, 'th')}{''.join(body)}</table>{below}</div>"
         )
 
-    def data(self) -> dict[str, Any]:
+    def data(self) -> dict[str, object]:
         """The columns by their keys. An estimate's standard error has ``_stderr`` added."""
         found: dict[str, Any] = {}
         for key, _, values, _ in self.columns:

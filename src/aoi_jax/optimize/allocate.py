@@ -1,7 +1,7 @@
 """``allocate``: the rates that minimise a metric under a budget. It is a form of ``tune``."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import optax
@@ -9,7 +9,7 @@ import optax
 from aoi_jax._jax.tracing import Host
 from aoi_jax.engines.runner import Progress
 from aoi_jax.model import checks
-from aoi_jax.model.arguments import Device, Key, Name, Values
+from aoi_jax.model.arguments import Device, Key, Name, Number, Values
 from aoi_jax.model.estimate import Estimate
 from aoi_jax.model.line import Line
 from aoi_jax.model.network import Network
@@ -46,7 +46,7 @@ class Allocation(Tabular):
     True
     """
 
-    line: Any
+    line: System
     before: Estimate
     after: Estimate
     converged: bool
@@ -77,9 +77,9 @@ def allocate(
     threshold: float | None = None,
     node: Name | None = -1,
     weights: Values | None = None,
-    bounds: Any = None,
+    bounds: tuple[Values | None, Values | None] | None = None,
     vary: str = "service_rates",
-    arrival_bounds: Any = None,
+    arrival_bounds: tuple[Number | None, Number | None] | None = None,
     method: str = "auto",
     key: Key = 0,
     optimizer: optax.GradientTransformation | None = None,

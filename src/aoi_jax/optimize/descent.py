@@ -28,10 +28,12 @@ class _Signs(NamedTuple):
 def signed_steps() -> optax.GradientTransformation:
     """Rprop on the current gradient. That of optax returns the step of the one before."""
 
-    def start(point: Any) -> _Signs:
+    def start(point: jax.Array) -> _Signs:
         return _Signs(jnp.full_like(point, 0.1), jnp.zeros_like(point))
 
-    def update(gradient: Any, state: Any, point: Any = None) -> tuple[jax.Array, _Signs]:
+    def update(
+        gradient: jax.Array, state: Any, point: jax.Array | None = None
+    ) -> tuple[jax.Array, _Signs]:
         agrees = jnp.sign(gradient) * state.last
         sizes = jnp.clip(
             state.sizes * jnp.select([agrees > 0, agrees < 0], [1.2, 0.5], 1), 1e-12, 0.5
@@ -79,8 +81,8 @@ def descend(
     optimizer, origin = optax.with_extra_args_support(optimizer), rates
 
     @jax.jit
-    def propose(state: Any, point: Any, value: Any, direction: Direction) -> Any:
-        def model(other: Any) -> Any:
+    def propose(state: Any, point: jax.Array, value: object, direction: Direction) -> Any:
+        def model(other: jax.Array) -> Any:
             """A line search gets a local quadratic, which costs no run."""
             move = other - point
             return value + direction.gradient @ move + direction.scale @ move**2 / 2

@@ -8,6 +8,7 @@ from scipy import optimize
 
 from aoi_jax._jax.tracing import Host
 from aoi_jax.model import checks
+from aoi_jax.model.arguments import Number, Values
 from aoi_jax.model.distributions import Exponential
 from aoi_jax.model.distributions.base import standard
 from aoi_jax.model.line import Line
@@ -36,7 +37,13 @@ class Region(NamedTuple):
 
     @classmethod
     def of(
-        cls, system: System, budget: Any, costs: Any, bounds: Any, arrival_bounds: Any, vary: str
+        cls,
+        system: System,
+        budget: Number | None,
+        costs: Values | None,
+        bounds: Any,
+        arrival_bounds: Any,
+        vary: str,
     ) -> "Region":
         """Check the arguments of ``allocate``."""
         rates, first = stand_in(system), system.source_count

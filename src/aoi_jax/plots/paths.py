@@ -1,5 +1,6 @@
 """The age over time, on simulated paths and in logs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def sawtooth(
     paths: SamplePaths | NetworkTrace | ProtocolTrace | Log,
     ax: Axes | None = None,
     *,
-    nodes: Any = None,
+    nodes: Name | Sequence[Name] | None = None,
     path: int = 0,
     source: Name | None = None,
 ) -> Axes:
@@ -68,7 +69,11 @@ def sawtooth(
 
 
 def running_average(
-    paths: SamplePaths, ax: Axes | None = None, *, nodes: Any = None, line: Line | None = None
+    paths: SamplePaths,
+    ax: Axes | None = None,
+    *,
+    nodes: Name | Sequence[Name] | None = None,
+    line: Line | None = None,
 ) -> Axes:
     """The age averaged from time 0, on every path.
 

@@ -1,7 +1,6 @@
 """A metric against a swept value."""
 
 import collections
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -71,5 +70,5 @@ def sweep(
     return style.finish(ax, *names)
 
 
-def _label(name: str, value: Any) -> str:
+def _label(name: str, value: object) -> str:
     return style.literal(value if isinstance(value, str) else f"{name} = {value:g}")

@@ -15,6 +15,7 @@ from aoi_jax.engines.totals import DELIVERIES
 from aoi_jax.gradients import quantiles
 from aoi_jax.model import checks
 from aoi_jax.model.arguments import Key, Name
+from aoi_jax.model.channel import Channel
 from aoi_jax.model.estimate import Estimate
 from aoi_jax.model.network import Network
 from aoi_jax.model.system import System, checked
@@ -27,6 +28,7 @@ from aoi_jax.simulation.report import Report, announce
 from aoi_jax.simulation.result import NAMES
 from aoi_jax.simulation.simulator import Simulator, numbers_of
 from aoi_jax.slotted import run as slotted
+from aoi_jax.slotted.policies import Policy
 from aoi_jax.slotted.scheduled import Scheduled, scheduled
 from aoi_jax.statistics import metrics, starts
 from aoi_jax.statistics.metrics import Pooled
@@ -48,13 +50,13 @@ class _Seen(NamedTuple):
 
 
 def compare(
-    a: Any,
-    b: Any,
+    a: System | Channel | tuple[Channel, Policy],
+    b: System | Channel | tuple[Channel, Policy],
     key: Key = 0,
     *,
     node: Name | None = None,
     source: Name | None = None,
-    policy: Any = None,
+    policy: Policy | None = None,
     progress: Progress | None = None,
     **options: Unpack[RunOptions],
 ) -> Comparison:
@@ -269,11 +271,11 @@ def _matched(
     return [first.entry_labels(entry) for entry in flat[0].tolist()], [*entries, both], shape
 
 
-def _labels(system: System) -> list[dict[str, Any]]:
+def _labels(system: System) -> list[dict[str, object]]:
     return list(map(system.entry_labels, range(int(np.prod(system.metric_shape)))))
 
 
-def _at_monitor(system: System | Scheduled, labels: list[dict[str, Any]]) -> list[int]:
+def _at_monitor(system: System | Scheduled, labels: list[dict[str, object]]) -> list[int]:
     """Which of the labels the verdict is about."""
     places = [label.get("place", label.get("node")) for label in labels]
     monitor = system.monitor(None) if isinstance(system, Network) else places[-1]

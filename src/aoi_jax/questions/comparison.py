@@ -1,7 +1,6 @@
 """``Comparison``: the result of ``compare``."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,7 @@ class Comparison(Tabular):
     violation: Estimate | None = None
     quantile: Estimate | None = None
     cost: Estimate | None = None
-    labels: list[dict[str, Any]]
+    labels: list[dict[str, object]]
     judged: list[int]
     thresholds: Array
     quantiles: tuple[float, ...]

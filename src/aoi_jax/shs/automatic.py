@@ -8,13 +8,14 @@ ages of one source's updates are the variables.
 import collections
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_jax._jax.tracing import Array, Host, add_at, xp
 from aoi_jax.model import checks
 from aoi_jax.model.distributions.base import standard
+from aoi_jax.model.graph import Graph
 from aoi_jax.model.network import Network
 from aoi_jax.model.parts import loss_chances
 from aoi_jax.model.system import System
@@ -104,7 +105,7 @@ def obstacle(net: Network, part: Scope, most: int = MAX_STATES) -> str | None:
 
 
 @functools.lru_cache(maxsize=256)
-def explore(static: Any, entry: int, most: int) -> Built:
+def explore(static: Graph, entry: int, most: int) -> Built:
     """Count the states, and then list them with their transitions."""
     net = Network.tree_unflatten(static, (None, None))
     part = scope(net, entry)

@@ -64,7 +64,9 @@ def present(rates: Array) -> Array:
     return rates + (rates == 0) * _ABSENT * stop_gradient(rates.max())
 
 
-def solve(recipe: Recipe, equations: Equations, places: Any, given: Array) -> Balanced:
+def solve(
+    recipe: Recipe, equations: Equations, places: tuple[Host, Host], given: Array
+) -> Balanced:
     """Solve on a device, with implicit derivatives."""
     program: Any = functools.partial(_solve, recipe)
     if len(equations.terms.row) > _LARGE and not is_traced(given):
@@ -77,7 +79,9 @@ def solve(recipe: Recipe, equations: Equations, places: Any, given: Array) -> Ba
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _solve(recipe: Recipe, equations: Equations, places: Any, given: jax.Array) -> Balanced:
+def _solve(
+    recipe: Recipe, equations: Equations, places: tuple[Host, Host], given: jax.Array
+) -> Balanced:
     unit = stop_gradient(1 / given.max())  # of time, so that no threshold depends on the user's
     rates = present(given) * unit
     chain, system = systems(equations, rates, recipe.sizes)
@@ -183,7 +187,14 @@ def _checked_solve(
 ) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
     """Solve for any right side, forward or backward. A bad residual gives NaN."""
 
-    def iterate(system: System, _: Any, scale: Any, slack: Any, limit: Any, right: Any) -> Solved:
+    def iterate(
+        system: System,
+        _: object,
+        scale: jax.Array,
+        slack: jax.Array,
+        limit: jax.Array,
+        right: jax.Array,
+    ) -> Solved:
         # A derivative's right side has both signs, and each is iterated alone.
         sweep = linear.sweeper(system, shape, transposed)
         signs = jnp.maximum(jnp.stack([right, -right]), 0)
@@ -192,7 +203,14 @@ def _checked_solve(
         x = oriented.verified(both.x[0] - both.x[1], right, right)
         return Solved(x, both.iterations[0], both.direct[0])
 
-    def eliminate(system: System, place: Any, scale: Any, slack: Any, _: Any, right: Any) -> Any:
+    def eliminate(
+        system: System,
+        place: jax.Array,
+        scale: jax.Array,
+        slack: jax.Array,
+        _: object,
+        right: jax.Array,
+    ) -> Any:
         # The scaled matrix holds the chances of the chain run backward.
         scaled = system._replace(weight=system.weight * (scale[system.column] / scale[system.row]))
         if transposed:

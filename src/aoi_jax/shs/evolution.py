@@ -1,7 +1,7 @@
 """``transient``: the paper's differential equation, with pi evolving too."""
 
 import functools
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,9 @@ _JUMPS_A_STEP = 32
 _NO_DERIVATIVE = "shs.transient has no derivative. Take differences of it, or use shs.solve."
 
 
-def transient(model: Model, times: Values, *, pi: Any = None, x: Any = None) -> Array:
+def transient(
+    model: Model, times: Values, *, pi: Values | None = None, x: Values | None = None
+) -> Array:
     """E[x(t)], of shape (times, variables).
 
     Args:

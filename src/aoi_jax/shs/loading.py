@@ -69,7 +69,7 @@ def from_content(
     return Model.tree_unflatten(dataclasses.replace(model._table, names=names), (model.rates,))
 
 
-def _list(key: str, value: Any) -> list[Any]:
+def _list(key: str, value: object) -> list[Any]:
     if not isinstance(value, list) or not value:
         raise ValueError(f"{key} must be a list of at least one entry, not {value!r}.")
     return value
@@ -82,7 +82,7 @@ def _one_each(name: str, values: Any, variables: list[str]) -> None:
         )
 
 
-def _reset(value: Any, variables: list[str]) -> dict[str, str | None]:
+def _reset(value: object, variables: list[str]) -> dict[str, str | None]:
     """In a file, a variable goes by its name, and 0 means zero."""
     if isinstance(value, list):
         _one_each("reset", value, variables)

@@ -3,10 +3,11 @@
 import dataclasses
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_jax._jax.tracing import Array, is_traced
 from aoi_jax.model import checks, text
@@ -108,7 +109,7 @@ class Model:
         """``(source, target, rate, A)`` for each link. A matrix is built when it is read."""
         return _Transitions(self)
 
-    def with_rates(self, rates: Any) -> "Model":
+    def with_rates(self, rates: Array) -> "Model":
         """The same table with another rate on each link."""
         return checked(Model.tree_unflatten(self._table, (rates,)))
 
@@ -168,14 +169,14 @@ def checked(model: Model) -> Model:
     return Model.tree_unflatten(model._table, (rates,))
 
 
-def checked_rate(name: str, value: Any) -> Array:
+def checked_rate(name: str, value: object) -> Array:
     """The rate of a transition. At 0 it is absent."""
     rate = checks.scalar(name, value)
     checks.require(name, rate, checks.is_time, "finite and at least 0")
     return rate
 
 
-def _checked_growth(growth: Any) -> Array:
+def _checked_growth(growth: ArrayLike) -> Array:
     growth = checks.as_floats("growth", growth)
     if is_traced(growth):
         raise ValueError("growth cannot be traced. Pass numbers; only rates have derivatives.")
@@ -186,7 +187,7 @@ def _checked_growth(growth: Any) -> Array:
         )
     for state in np.flatnonzero(~checks.is_time(growth).all(1))[:1]:
         raise ValueError(f"growth of state {state} must be finite and at least 0: {growth[state]}.")
-    return cast(Array, growth)
+    return growth
 
 
 def _index(kind: str, names: Sequence[str] | None, count: int) -> dict[str, int]:
@@ -198,7 +199,7 @@ def _index(kind: str, names: Sequence[str] | None, count: int) -> dict[str, int]
     return index
 
 
-def _find(kind: str, value: Any, index: dict[str, int], count: int) -> int:
+def _find(kind: str, value: object, index: dict[str, int], count: int) -> int:
     if isinstance(value, str) and value in index:
         return index[value]
     if (
@@ -211,7 +212,7 @@ def _find(kind: str, value: Any, index: dict[str, int], count: int) -> int:
     raise ValueError(f"there is no {kind} {value!r}. Use a number from 0 to {count - 1}{names}.")
 
 
-def _changes(reset: Any, index: dict[str, int], count: int) -> list[tuple[int, int]]:
+def _changes(reset: object, index: dict[str, int], count: int) -> list[tuple[int, int]]:
     """(variable, origin) wherever a reset, in any of its three forms, is not the identity."""
     if is_traced(reset):
         raise ValueError("its reset cannot be traced. Pass a list or a NumPy array.")

@@ -88,12 +88,12 @@ def _answer(tail: Tail, means: jax.Array, points: jax.Array, quantiles: bool) ->
 
 @functools.partial(jax.jit, static_argnums=(6, 7))
 def _by_squaring(
-    matrix: Any,
-    growth: Any,
-    start: Any,
-    readout: Any,
-    means: Any,
-    points: Any,
+    matrix: jax.Array,
+    growth: jax.Array,
+    start: jax.Array,
+    readout: jax.Array,
+    means: jax.Array,
+    points: jax.Array,
     quantiles: bool,
     frozen: bool,
 ) -> jax.Array:
@@ -107,7 +107,7 @@ def _by_squaring(
     speed = stop_gradient(-jnp.diagonal(matrix).min())
     jump = identity + matrix / speed
 
-    def series(vectors: jax.Array, span: Any) -> jax.Array:
+    def series(vectors: jax.Array, span: Array | float) -> jax.Array:
         """``vectors`` times the exponential over less than one mean jump."""
 
         def term(total: jax.Array, order: jax.Array) -> tuple[jax.Array, None]:
@@ -140,7 +140,7 @@ def _by_squaring(
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _by_jumps(law: Law, growth: Any, points: Any, quantiles: bool) -> jax.Array:
+def _by_jumps(law: Law, growth: jax.Array, points: Any, quantiles: bool) -> jax.Array:
     system = law.system
     speed = stop_gradient(jnp.max(system.diagonal / growth))
     stays = 1 - system.diagonal / growth / speed

@@ -78,7 +78,7 @@ class Batch:
             )
             return quantiles.read(bracket, levels, tails, errors, share)
 
-        def unsettled(bracket: Bracket, tries: Any, most: int) -> Any:
+        def unsettled(bracket: Bracket, tries: Array | int, most: int) -> Any:
             return (tries < most) & (~bracket.done & self.plan.runs[:, None, None]).any()
 
         def search(state: tuple[Bracket, Any]) -> tuple[Bracket, Any]:
@@ -109,7 +109,7 @@ class Batch:
 
         return repeat(again, lambda last: unsettled(last[0], last[1], _MOST_RUNS))[2]
 
-    def summarise(self, totals: Totals, paths: Any) -> Estimates:
+    def summarise(self, totals: Totals, paths: Array | int) -> Estimates:
         """The figures, from the groups' totals of ``paths`` paths."""
         engine, plan, rates = self.engine, self.plan, self.numbers.rates
         window = plan.window
@@ -159,7 +159,7 @@ class Batch:
             * (valid * engine.pace(rates))[:, None, None],
         )
 
-    def pooled(self, totals: Totals, paths: Any) -> dict[str, metrics.Pooled]:
+    def pooled(self, totals: Totals, paths: Array | int) -> dict[str, metrics.Pooled]:
         """Each metric in the engine's time unit, less what the controls explain."""
         wanted, (_, entries, _, groups) = self.runner.kernel.wanted, totals.sums.shape
         flows = metrics.flows(totals.sums, paths, self.plan.window)
@@ -178,7 +178,7 @@ class Batch:
         return divide(ages**2 / 2 * missed.max(1, keepdims=True), time[:, None])
 
     def resolution(
-        self, pooled: dict[str, metrics.Pooled], deliveries: Any, time: Array
+        self, pooled: dict[str, metrics.Pooled], deliveries: Array | float, time: Array
     ) -> dict[str, Array]:
         """The least error of each metric: what no spread between paths can show.
 

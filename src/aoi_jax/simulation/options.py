@@ -66,15 +66,15 @@ class Options:
     @classmethod
     def of(
         cls,
-        paths: Any = None,
-        updates: Any = None,
+        paths: object = None,
+        updates: object = None,
         *,
-        variance: Any = False,
-        rtol: Any = None,
-        max_paths: Any = DEFAULT_MAX_PATHS,
+        variance: object = False,
+        rtol: object = None,
+        max_paths: object = DEFAULT_MAX_PATHS,
         device: Device | None = None,
-        controls: Any = True,
-        versions: Any = False,
+        controls: object = True,
+        versions: object = False,
         quantiles: Values | None = None,
         penalty: Penalty | None = None,
     ) -> "Options":
@@ -162,7 +162,7 @@ def first_seed(numbers: Numbers | Array) -> Array:
     return random.row_seeds(words, np.zeros(1, np.int64))
 
 
-def require_concrete(inputs: Any, rtol: Any, device: Device) -> None:
+def require_concrete(inputs: object, rtol: object, device: Device) -> None:
     """Refuse the options that need a loop on the host, under a trace."""
     if is_traced(inputs) and (rtol is not None or device is not None):
         raise ValueError(

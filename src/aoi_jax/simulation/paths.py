@@ -159,7 +159,12 @@ def sample_paths(
 
 
 def replay(
-    line: Line, interarrivals: Values, services: Any, *, lost: Any = None, key: Key | None = None
+    line: Line,
+    interarrivals: Values,
+    services: Values,
+    *,
+    lost: Values | None = None,
+    key: Key | None = None,
 ) -> SamplePaths:
     """Pass your own clocks through a line. Of the line, only the disciplines and the loss matter.
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_jax._jax.tracing import Host
+from aoi_jax._jax.tracing import Array, Host
 from aoi_jax.engines.base import Numbers
 from aoi_jax.engines.queueing import QueueingEngine
 from aoi_jax.model import checks
@@ -41,7 +41,7 @@ class Report(NamedTuple):
     plan: Plan
     row: int = 0
 
-    def failure(self, status: Any) -> str | None:
+    def failure(self, status: Array | int) -> str | None:
         """The error message for a status, if it is a failure."""
         system, engine, _, plan, row = self
         culprit, status = int(plan.culprit[row]), int(status)
@@ -91,7 +91,7 @@ class Report(NamedTuple):
             return f"no update {where} during the window. Raise updates or paths."
         return None
 
-    def require(self, status: Any) -> None:
+    def require(self, status: Array | int) -> None:
         """Raise the error for a status, if it is a failure."""
         if message := self.failure(status):
             raise ValueError(message)

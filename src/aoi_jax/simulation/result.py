@@ -16,6 +16,7 @@ from aoi_jax.model.status import Status
 from aoi_jax.model.system import System
 from aoi_jax.model.tables import Table, Tabular
 from aoi_jax.simulation.batch import Estimates
+from aoi_jax.simulation.options import Options
 from aoi_jax.simulation.simulator import Simulator
 from aoi_jax.statistics.metrics import METRICS
 
@@ -65,10 +66,10 @@ class Simulation(Tabular):
     age_variance: Estimate | None
     violation: Estimate | None
     thresholds: Array
-    line: Any
-    updates: Any
+    line: System
+    updates: Array | int
     warmup: Array
-    status: Any
+    status: Status | Array
     paths: int = dataclasses.field(metadata=STATIC)
     rtol_reached: bool | None = dataclasses.field(metadata=STATIC)
     devices: tuple[str, ...] = dataclasses.field(metadata=STATIC)
@@ -161,7 +162,7 @@ def by_metric(
     return found
 
 
-def about(options: Any, result: Estimates, row: int = 0) -> dict[str, Any]:
+def about(options: Options, result: Estimates, row: int = 0) -> dict[str, Any]:
     """The fields of a result that say how it was made."""
     traced, rtol = is_traced(result), options.rtol
     updates, status = result.updates[row], result.status[row]

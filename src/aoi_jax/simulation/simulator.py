@@ -41,7 +41,7 @@ class Simulator:
 
     @classmethod
     def of(
-        cls, system: System, options: Options, engine: Any = "auto", room: Any = None
+        cls, system: System, options: Options, engine: str = "auto", room: int | None = None
     ) -> "Simulator":
         """Choose the engine: the tandem one for whatever is a line, and else the event engine."""
         events = checks.choice("engine", engine, ENGINES) == "events" or options.versions

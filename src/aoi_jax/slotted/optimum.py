@@ -54,7 +54,7 @@ class Optimum(Tabular):
         limits = np.array(self.actions.shape, np.int32)
         strides = np.append(np.cumprod(limits[:0:-1])[::-1], 1).astype(np.int32)
 
-        def optimal(ages: jax.Array, key: Any) -> jax.Array:
+        def optimal(ages: jax.Array, key: jax.Array) -> jax.Array:
             state = ((jnp.minimum(ages, limits) - 1) * strides).sum()
             action = jnp.asarray(self.actions.ravel())[state]
             if self.other_actions is not None:

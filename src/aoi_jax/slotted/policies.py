@@ -14,7 +14,7 @@ import numpy as np
 
 from aoi_jax._jax.tracing import Array, divide, is_traced, xp
 from aoi_jax.model import checks
-from aoi_jax.model.arguments import Number
+from aoi_jax.model.arguments import Number, Values
 from aoi_jax.model.channel import Channel, chances, penalties_at
 from aoi_jax.model.slot import View
 from aoi_jax.slotted import groups
@@ -44,7 +44,7 @@ class Aloha:
     p: Array
     threshold: Array
 
-    def __init__(self, p: Any, threshold: Number | None = 1) -> None:
+    def __init__(self, p: Number | Values, threshold: Number | None = 1) -> None:
         p = checks.as_floats("p", p)
         vars(self).update(
             p=chances("p", p).reshape(p.shape)[()], threshold=checks.scalar("threshold", threshold)
@@ -194,7 +194,7 @@ POLICIES = tuple(_NAMED)
 """The names of the built-in policies."""
 
 
-def name_of(policy: Any) -> str:
+def name_of(policy: Policy) -> str:
     """What to call a policy. A name is checked."""
     if isinstance(policy, WithMemory):
         return name_of(policy.policy)
@@ -208,7 +208,7 @@ def name_of(policy: Any) -> str:
     return _text_of_lambda(function) if name == "<lambda>" else name
 
 
-def _text_of_lambda(function: Any) -> str:
+def _text_of_lambda(function: Callable[..., object]) -> str:
     """Its body, if its source can be found."""
     try:
         nodes = ast.walk(ast.parse("".join(inspect.findsource(function)[0])))
@@ -230,7 +230,7 @@ def _text_of_lambda(function: Any) -> str:
     )
 
 
-def learns(policy: Any) -> bool:
+def learns(policy: Policy) -> bool:
     """Whether a policy asks what became of the last slot."""
     return callable(function := getattr(policy, "policy", policy)) and any(
         name in inspect.signature(function).parameters for name in _FEEDBACK

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from aoi_jax._jax import float64, programs
 from aoi_jax._jax.float64 import sealed
@@ -35,7 +36,7 @@ from aoi_jax.simulation.plan import Plan
 from aoi_jax.simulation.result import STATIC, about, caption, with_metrics
 from aoi_jax.slotted import policies
 from aoi_jax.slotted.plan import make_plan
-from aoi_jax.slotted.policies import Aloha, WithMemory
+from aoi_jax.slotted.policies import Aloha, Policy, WithMemory
 
 NO_DERIVATIVE = "A simulated schedule has no derivative. Use slotted.exact_cost, or slotted.train."
 
@@ -90,7 +91,7 @@ class Schedule(Tabular):
     channel: Channel
     slots: Any
     warmup: Array
-    status: Any
+    status: Status | Array
     policy: str = dataclasses.field(metadata=STATIC)
     quantiles: tuple[float, ...] = dataclasses.field(metadata=STATIC)
     paths: int = dataclasses.field(metadata=STATIC)
@@ -110,7 +111,7 @@ class Schedule(Tabular):
 
 def simulate(
     channel: Channel,
-    policy: Any,
+    policy: Policy,
     key: Key = 0,
     *,
     paths: int | None = None,
@@ -223,7 +224,7 @@ def compiled(channel: Channel, policy: Any) -> tuple[Form, Shared]:
             tree.flatten_up_to(found[1]) if remembers else ()
         )
 
-    def like(shape: tuple[int, ...], dtype: Any = jnp.int32) -> jax.ShapeDtypeStruct:
+    def like(shape: tuple[int, ...], dtype: DTypeLike = jnp.int32) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, dtype)
 
     feedback = [like((sources,), bool) if learns else None] * 2

@@ -1,23 +1,24 @@
 """A channel with its policy, which is what ``compare`` and ``sweep`` take for a system."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from aoi_jax.model.channel import Channel, checked
 from aoi_jax.slotted import policies
+from aoi_jax.slotted.policies import Policy
 
 
 class Scheduled(NamedTuple):
     """A channel, and a policy as ``slotted.simulate`` takes it."""
 
     channel: Channel
-    policy: Any
+    policy: Policy
 
-    def entry_labels(self, entry: int) -> dict[str, Any]:
+    def entry_labels(self, entry: int) -> dict[str, object]:
         """The cell that names a source in a table."""
         return {"source": entry}
 
 
-def scheduled(value: object, policy: Any = None) -> Scheduled | None:
+def scheduled(value: object, policy: Policy | None = None) -> Scheduled | None:
     """A pair ``(channel, policy)``, or a channel with a default policy; None for anything else."""
     if isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], Channel):
         value, policy = value

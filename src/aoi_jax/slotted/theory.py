@@ -1,11 +1,9 @@
 """The lower bound, and the policies whose ages have a formula (Kadota and others, 2018)."""
 
-from typing import Any
-
 from aoi_jax._jax.tracing import Array, divide, is_traced, xp
 from aoi_jax.model.channel import Channel, checked
 from aoi_jax.slotted import groups, policies
-from aoi_jax.slotted.policies import Aloha
+from aoi_jax.slotted.policies import Aloha, Policy
 
 
 def lower_bound(channel: Channel) -> Array:
@@ -33,7 +31,7 @@ def lower_bound(channel: Channel) -> Array:
     return bound
 
 
-def exact_age(channel: Channel, policy: Any) -> Array:
+def exact_age(channel: Channel, policy: Policy) -> Array:
     """Each source's mean age, for round-robin, randomized, max-age, or Aloha without a threshold.
 
     Args:
@@ -70,7 +68,7 @@ def exact_age(channel: Channel, policy: Any) -> Array:
     raise ValueError(f"the policy {name} has no formula on this channel. Use slotted.simulate.")
 
 
-def exact_cost(channel: Channel, policy: Any) -> Array:
+def exact_cost(channel: Channel, policy: Policy) -> Array:
     """The mean over the sources of weight times ``exact_age``.
 
     Args:

@@ -138,7 +138,7 @@ def train(
         )
     final = whole(learner.params)
 
-    def trained(ages: jax.Array, key: Any) -> jax.Array:
+    def trained(ages: jax.Array, key: jax.Array) -> jax.Array:
         return groups.greedily(channel, scores(final, ages.astype(jnp.float32)))
 
     with checks.at("the trained policy"):

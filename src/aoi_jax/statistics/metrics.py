@@ -48,7 +48,7 @@ class Metric(NamedTuple):
     is_wanted: Callable[[Wanted], object] = lambda wanted: True
 
 
-def _itself(flows: Array, row: Any) -> tuple[Array, Terms]:
+def _itself(flows: Array, row: int | slice) -> tuple[Array, Terms]:
     return flows[:, :, row], [(row, 1.0)]
 
 
@@ -99,7 +99,7 @@ def group_count(paths: int, totals: int) -> int:
     return min(paths, _MOST_GROUPS, max(32, _MOST_TOTALS // totals // 2 * 2))
 
 
-def group_sizes(paths: Any, groups: int) -> Array:
+def group_sizes(paths: Array | int, groups: int) -> Array:
     """The number of paths in each group."""
     sizes: Array = paths // groups + (np.arange(groups) < paths % groups)
     return sizes
@@ -113,7 +113,7 @@ def per_time(sums: Array, time: Array) -> Pooled:
     return Pooled(mean[..., 0], (sums - mean * time) * scale)
 
 
-def flows(sums: Array, paths: Any, window: Array) -> Pooled:
+def flows(sums: Array, paths: Array | int, window: Array) -> Pooled:
     """Totals (rows, entries, ·, groups) per unit time, when each path has a ``window`` (rows,)."""
     sizes = group_sizes(paths, sums.shape[-1])
     return per_time(sums, window[:, None, None, None] * sizes[None, None, None])

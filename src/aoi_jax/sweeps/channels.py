@@ -10,6 +10,7 @@ from aoi_jax._jax.tracing import Array, Host
 from aoi_jax.engines.base import Numbers
 from aoi_jax.engines.runner import Progress
 from aoi_jax.model.checks import AccuracyWarning
+from aoi_jax.model.status import Status
 from aoi_jax.simulation.options import Options
 from aoi_jax.slotted import run as slotted
 from aoi_jax.slotted import theory
@@ -95,7 +96,7 @@ class ChannelRows(NamedTuple):
             "warmup": float(run.warmup),
             "controls": False,
         }
-        about |= {"status": run.status.name.lower(), "devices": " ".join(run.devices)}
+        about |= {"status": Status(int(run.status)).name.lower(), "devices": " ".join(run.devices)}
         about |= {"message": " ".join(str(one.message) for one in caught or ())}
         found = {name: value for name, value in vars(run).items() if hasattr(value, "stderr")}
         yield [

@@ -16,10 +16,11 @@ from aoi_jax.model.channel import Channel
 from aoi_jax.model.distributions import Distribution
 from aoi_jax.model.system import System, checked
 from aoi_jax.slotted import policies
+from aoi_jax.slotted.policies import Policy
 from aoi_jax.slotted.scheduled import scheduled
 
 
-def combinations(base: Any, over: Mapping[str, Iterable[Any]], policy: Any) -> Grid:
+def combinations(base: Any, over: Mapping[str, Iterable[Any]], policy: Policy | None) -> Grid:
     """The rows, with the last name varying fastest. The swept values are their labels."""
     if not isinstance(over, Mapping) or not over or not all(isinstance(name, str) for name in over):
         raise ValueError('over must be a dict of lists, as in {"arrival_rate": [0.2, 0.5]}.')
@@ -46,7 +47,7 @@ def combinations(base: Any, over: Mapping[str, Iterable[Any]], policy: Any) -> G
     return grid
 
 
-def _built(base: Any, changes: dict[str, Any], policy: Any) -> Any:
+def _built(base: Any, changes: dict[str, Any], policy: Policy | None) -> Any:
     if isinstance(base, System):
         return changed(checked(base), changes)
     if isinstance(base, Channel):
@@ -63,7 +64,7 @@ def _built(base: Any, changes: dict[str, Any], policy: Any) -> Any:
     return scheduled(system, policy) or checked(system)
 
 
-def _values(name: str, values: Any) -> list[Any]:
+def _values(name: str, values: object) -> list[Any]:
     if isinstance(values, str) or not isinstance(values, Iterable):
         values = [values]
     listed = list(itertools.islice(values, MAX_ROWS + 1))

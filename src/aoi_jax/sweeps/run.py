@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Unpack
 
 import numpy as np
@@ -20,6 +20,7 @@ from aoi_jax.model.network import Network
 from aoi_jax.model.system import System
 from aoi_jax.simulation.options import Options, RunOptions
 from aoi_jax.slotted import run as slotted
+from aoi_jax.slotted.policies import Policy
 from aoi_jax.slotted.scheduled import Scheduled, scheduled
 from aoi_jax.sweeps.channels import ChannelRows
 from aoi_jax.sweeps.cluster import results_file
@@ -30,12 +31,12 @@ from aoi_jax.sweeps.rows import Rows
 
 
 def sweep(
-    grid: Any,
+    grid: FilePath | System | Channel | Callable[..., object] | Iterable[object],
     key: Key = 0,
     *,
     over: Mapping[str, Iterable[Any]] | None = None,
     exact: bool = False,
-    policy: Any = None,
+    policy: Policy | None = None,
     defaults: Line | Network | None = None,
     per_node: bool = False,
     output: FilePath | None = None,
@@ -119,7 +120,7 @@ def sweep(
     return Sweep(records, resumed, tuple(list(kept.inputs[0])[: len(over or ())]))
 
 
-def _listed(grid: Any, defaults: Line | Network | None, policy: Any) -> Grid:
+def _listed(grid: Any, defaults: Line | Network | None, policy: Policy | None) -> Grid:
     """A grid that was given row by row."""
     if isinstance(grid, System | Channel) or callable(grid):
         raise ValueError('one system needs over=, as in over={"arrival_rate": [0.2, 0.5]}.')

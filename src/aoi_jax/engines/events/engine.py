@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from aoi_jax.model import checks
 from aoi_jax.model.disciplines import MAX_ROOM, Discipline
 from aoi_jax.model.distributions import Deterministic
 from aoi_jax.model.network import Network
+from aoi_jax.model.wiring import Wiring
 
 MAX_ENTRIES = 1_000_000  # pairs of a place and a source that reaches it
 _FREE_EVENTS = 8  # for each update: what a line of a few nodes has, and the unit of ``work``
@@ -242,7 +242,7 @@ class Events(QueueingEngine):
         return Loads(load, error, (self.rooms == np.inf)[None] & ~spaced)
 
 
-def _leads_back(wiring: Any) -> Host:
+def _leads_back(wiring: Wiring) -> Host:
     """(links,): whether a link only returns towards the sources, and so opens no other way."""
     distance = wiring.hops(wiring.home)
     reverse = {*zip(wiring.head.tolist(), wiring.tail.tolist(), strict=True)}

@@ -67,7 +67,7 @@ class EventKernel(SteppingKernel):
         )
         # A server that starts busy holds an update that no place will want.
         held = Update(
-            0.0,
+            jnp.zeros(()),
             first_serial,
             jnp.where(slots.kind == SERVER, features.entries, slots.entry),
             version,
@@ -92,7 +92,10 @@ class EventKernel(SteppingKernel):
                 features.waiting or pools or features.lossy,
                 Records.of(
                     LinkState(
-                        0 * idle, 0, idle if pools else None, losing if features.lossy else None
+                        0 * idle,
+                        0 * idle,
+                        idle if pools else None,
+                        losing if features.lossy else None,
                     )
                 ),
             ),
@@ -108,7 +111,7 @@ class EventKernel(SteppingKernel):
             "scores": (wanted.scores, jnp.zeros((len(inputs.means), 2))),
             "notes": (
                 self.notes,
-                Records.of(Note(jnp.full(self.notes + 1, jnp.inf), 0, 0, 0.0, 0)),
+                Records.of(Note(jnp.full(self.notes + 1, jnp.inf), 0, 0, jnp.zeros(()), 0)),
             ),
             "noted": (self.notes, jnp.zeros(1, jnp.int64)),
         }

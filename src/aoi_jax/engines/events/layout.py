@@ -9,12 +9,12 @@ row of a link with one server and no room.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_jax._jax.records import Records
-from aoi_jax._jax.tracing import Host
+from aoi_jax._jax.tracing import Array, Host
 from aoi_jax.engines import clocks
 from aoi_jax.model import checks
 from aoi_jax.model.disciplines import MAX_ROOM
@@ -29,50 +29,50 @@ NO_LINK = -1
 class Slot(NamedTuple):
     """Whose clock a slot holds."""
 
-    kind: Any
-    clock: Any
-    link: Any
-    entry: Any  # that its draws are put down to, unless it serves an update
-    first_copy: Any  # a poll link's rows of ``copies``
-    copies: Any
+    kind: Array
+    clock: Array
+    link: Array
+    entry: Array  # that its draws are put down to, unless it serves an update
+    first_copy: Array  # a poll link's rows of ``copies``
+    copies: Array
 
 
 class Link(NamedTuple):
     """What never changes about a link."""
 
-    number: Any  # in the network's list
-    servers: Any
-    preempts: Any
-    room: Any  # waiting places
-    replaces: Any  # whether a new update pushes the oldest out of a full room
-    per_source: Any
-    unbounded: Any  # whether to be full is a fault of the simulator
-    ring_start: Any  # its rows of the table of waiting updates
-    ring_mask: Any  # their number, which is a power of two, less 1
+    number: Array  # in the network's list
+    servers: Array
+    preempts: Array
+    room: Array  # waiting places
+    replaces: Array  # whether a new update pushes the oldest out of a full room
+    per_source: Array
+    unbounded: Array  # whether to be full is a fault of the simulator
+    ring_start: Array  # its rows of the table of waiting updates
+    ring_mask: Array  # their number, which is a power of two, less 1
 
 
 class Exits(NamedTuple):
     """The ways that leave an entry."""
 
-    first: Any
-    count: Any
-    routed: Any  # whether one of them is picked
-    column: Any
+    first: Array
+    ways: Array
+    routed: Array  # whether one of them is picked
+    column: Array
 
 
 class Way(NamedTuple):
     """A link, and the entry that an update on it is bound for."""
 
-    link: Any  # NO_LINK for a route whose link does not take this source
-    entry: Any
-    route: Any  # the number of the link whose chance picks this way
+    link: Array  # NO_LINK for a route whose link does not take this source
+    entry: Array
+    route: Array  # the number of the link whose chance picks this way
 
 
 class Copy(NamedTuple):
     """What a poll link copies for one source."""
 
-    origin: Any
-    entry: Any
+    origin: Array
+    entry: Array
 
 
 class Layout(NamedTuple):
@@ -84,10 +84,10 @@ class Layout(NamedTuple):
     exits: Records[Exits]
     ways: Records[Way]
     copies: Records[Copy]
-    phase: Any  # (clocks,): NaN where it is random
-    burst: Any  # (links,)
-    tail: Any  # (links,)
-    depth: Any  # (slots,): how many links lie before each
+    phase: Array  # (clocks,): NaN where it is random
+    burst: Array  # (links,)
+    tail: Array  # (links,)
+    depth: Array  # (slots,): how many links lie before each
 
 
 class Features(NamedTuple):
@@ -129,10 +129,13 @@ def lay_out(
     copy_count = np.bincount(link, minlength=len(order))
     first_copy = np.cumsum(copy_count) - copy_count
 
-    sources, owner = np.flatnonzero(~wiring.fresh), np.repeat(order, links.servers[order])
+    sources, owner = (
+        np.flatnonzero(~wiring.fresh),
+        np.repeat(order, np.asarray(links.servers)[order]),
+    )
     checks.count("the number of servers and sources", len(owner) + len(sources), 1, MAX_SLOTS)
 
-    def by_slot(of_links: Host, of_sources: Host | int = 0) -> Host:
+    def by_slot(of_links: Array, of_sources: Host | int = 0) -> Host:
         return np.append(of_links[owner], np.full(len(sources), of_sources))
 
     slots = Slot(
@@ -156,8 +159,8 @@ def lay_out(
         entries=fresh,
         columns=columns,
         waiting=checks.count("the waiting places of all links", waiting, 0, MAX_WAITING),
-        most_offers=int(np.where(exits.routed, 1, exits.count).max()),
-        most_routes=int((exits.count * exits.routed).max()),
+        most_offers=int(np.where(exits.routed, 1, exits.ways).max()),
+        most_routes=int((exits.ways * exits.routed).max()),
         most_copies=int(copy_count.max()),
         most_servers=int(links.servers.max()),
         preempts=bool(links.preempts.any()),

@@ -22,7 +22,7 @@ from aoi_jax.engines.totals import controls_of_a_draw
 class Update(NamedTuple):
     """An update, wherever it is."""
 
-    stamp: Any  # when it was generated
+    stamp: Array  # when it was generated
     serial: Any  # tells it from all others, and picks its random numbers, if any are its own
     entry: Any  # that it is bound for
     version: Any = None  # its number among its source's updates, if the version age is wanted
@@ -31,7 +31,7 @@ class Update(NamedTuple):
 class Server(NamedTuple):
     """What a slot holds."""
 
-    due: Any  # when its clock ends; inf if it is idle
+    due: Array  # when its clock ends; inf if it is idle
     update: Update
     draw: Any = None  # the length of that clock, in mean times, if scores or controls are wanted
     gain: Any = None  # how much fresher than its entry the update was, as its service began
@@ -61,10 +61,10 @@ class Fate(enum.IntEnum):
 class Note(NamedTuple):
     """One line of a trace."""
 
-    time: Any
+    time: Array
     fate: Any
     link: Any
-    stamp: Any
+    stamp: Array
     entry: Any
 
 
@@ -110,7 +110,7 @@ class Ledger:
         return jnp.asarray(fresher)
 
     def terms(
-        self, entry: Array, age: Array, drop: Array, count: Array, lag: Any, key: Array
+        self, entry: Array, age: Array, drop: Array, count: Array, lag: Array | float, key: Array
     ) -> Array:
         """An entry's totals for ``count`` deliveries that lower its age by ``drop`` to ``age``."""
         thresholds = look_up(
@@ -166,7 +166,7 @@ class Ledger:
             self.memory.table("faults")[0] += self.layout.links[link].unbounded * happens
 
     def note(
-        self, fate: Any, link: Array, update: Update, now: Array, happens: Array | bool
+        self, fate: Array | int, link: Array, update: Update, now: Array, happens: Array | bool
     ) -> None:
         """Write a line of the trace, if there is one."""
         if self.keeps_notes:

@@ -33,8 +33,8 @@ SERIALS = 2**20  # what a clock adds to its serial number at each tick; no syste
 class LinkState(NamedTuple):
     """What a link remembers, besides its servers."""
 
-    joined: Any  # how many updates have joined its waiting room; each takes that as its ticket
-    left: Any  # how many have left it
+    joined: Array  # how many updates have joined its waiting room; each takes that as its ticket
+    left: Array  # how many have left it
     idle: Any  # how many of its servers are
     losing: Any  # whether the last update to leave was lost
 
@@ -121,7 +121,8 @@ class Step:
         if not self.features.waiting:
             return self.ledger.dropped(number, update, self.now, True)
         state = self.links[number]
-        has_turn, ticket = jnp.array(False), state.joined
+        ticket = state.joined
+        has_turn: Array = jnp.array(False)
         if self.features.conflates:  # it takes over the turn of its source's waiting update
             has_turn = (link.per_source > 0) & (self.tickets[way] >= state.left)
             ticket = jnp.where(has_turn, self.tickets[way], ticket)

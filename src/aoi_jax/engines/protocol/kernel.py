@@ -1,7 +1,7 @@
 """One event of one path of a protocol: ages grow, work is used up, and the outcome is applied."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,11 @@ _MOST_AT_ONCE = 100_000  # events in a row that take no time; then the path is s
 class Moment(NamedTuple):
     """Where a path is, just after an event."""
 
-    now: Any
-    state: Any
-    wait: Any  # until the next event
-    outcome: Any  # the first of that event
-    instants: Any  # events since time last passed
+    now: Array
+    state: Array
+    wait: Array  # until the next event
+    outcome: Array  # the first of that event
+    instants: Array  # events since time last passed
 
 
 class Numbers(NamedTuple):
@@ -79,7 +79,9 @@ class ProtocolKernel(SteppingKernel):
         )
         work = jnp.where(inputs.second_start & ~keeps, work * uniform(clocks.START_DRAW), work)
         ages = jnp.zeros(features.ages + 1)
-        moment = Moment(0.0, state, *self._next(path, state, work, ages), jnp.zeros(1, int))
+        moment = Moment(
+            jnp.zeros(()), state, *self._next(path, state, work, ages), jnp.zeros(1, int)
+        )
         tables = {
             "moment": Records.of(moment),
             "work": work,

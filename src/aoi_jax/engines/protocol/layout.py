@@ -3,8 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from aoi_jax._jax.records import Records
+from aoi_jax._jax.tracing import Array
 from aoi_jax.engines import clocks
 from aoi_jax.model import checks
 from aoi_jax.model.distributions import Distribution, Exponential
@@ -17,12 +19,12 @@ _SMALL_CHAIN = 4096  # states times names
 class Outcome(NamedTuple):
     """One way in which an event of a state can end."""
 
-    name: Any
-    choice: Any  # which chances the event's outcomes have
-    to: Any
-    reset: Any
-    first_draw: Any  # its rows of ``draws``
-    draws: Any
+    name: Array
+    choice: Array  # which chances the event's outcomes have
+    to: Array
+    reset: Array
+    first_draw: Array  # its rows of ``draws``
+    draws: Array
 
 
 class Layout(NamedTuple):
@@ -31,16 +33,18 @@ class Layout(NamedTuple):
     """
 
     table: clocks.Table
-    timer: Any  # (states, names)
-    age: Any  # (states, names): the age that it waits for, or else that it gives the first monitor
-    first: Any  # (states, names): its first outcome. At a tie, the lower one happens.
-    slope: Any  # (states, ages + 1): the last age is always 0
+    timer: Array  # (states, names)
+    age: (
+        Array  # (states, names): the age that it waits for, or else that it gives the first monitor
+    )
+    first: Array  # (states, names): its first outcome. At a tie, the lower one happens.
+    slope: Array  # (states, ages + 1): the last age is always 0
     outcomes: Records[Outcome]
-    draws: Any  # (·, 2): a name that draws new work, and the row of ``table`` for its shape
-    origin: Any  # (resets, ages + 1, ·): each age takes the least of these
-    chance: Any  # (choices, outcomes): into the chances; past the last is 0
-    first_draws: Any  # (states, names): the row of ``table`` for each clock that a state lists
-    second_starts: Any  # the states that an odd path may start in
+    draws: Array  # (·, 2): a name that draws new work, and the row of ``table`` for its shape
+    origin: Array  # (resets, ages + 1, ·): each age takes the least of these
+    chance: Array  # (choices, outcomes): into the chances; past the last is 0
+    first_draws: Array  # (states, names): the row of ``table`` for each clock that a state lists
+    second_starts: Array  # the states that an odd path may start in
 
 
 class Features(NamedTuple):
@@ -78,7 +82,7 @@ def lay_out(structure: Structure, running: tuple[Distribution, ...]) -> tuple[Fe
     families, table = clocks.tabulate((*running, *others))
     timers = np.append(np.where(speeds == RUNNING, rows, never + (speeds == AT_ONCE)), 0)
 
-    def dense(values: Any, otherwise: int, dtype: Any = np.uint32) -> Any:
+    def dense(values: object, otherwise: int, dtype: DTypeLike = np.uint32) -> Any:
         found = np.full((len(listing.states), names), otherwise, dtype)
         found[options.state, options.name] = values
         return found

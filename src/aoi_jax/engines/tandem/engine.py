@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any, cast
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -107,7 +108,7 @@ class Tandem(QueueingEngine):
         )
         return xp.maximum(grid, least)
 
-    def _of_nodes(self, function: Any) -> Host:
+    def _of_nodes(self, function: Callable[[Discipline], float]) -> Host:
         kinds: tuple[Discipline, ...] = self.form.disciplines
         return np.array([function(kind) for kind in kinds])[self.shared.discipline]
 

@@ -189,7 +189,7 @@ class LineKernel(Kernel):
         none = 0 * sums[:1, 0]
         return Totals(sums[entries, :rows], sums[:, rows:scores], sums[:, scores:], none[:0], none)
 
-    def advance(self, inputs: PathInputs, shared: Shared, state: State, effort: Any) -> State:
+    def advance(self, inputs: PathInputs, shared: Shared, state: State, effort: float) -> State:
         """Run until the paths end, or for about ``effort`` hops of each."""
         dtype, paths = self.form.dtype, len(inputs.seed)
         seeds, edges = hops.stream_seeds(inputs.seed, self.nodes), inputs.edges()
@@ -397,7 +397,7 @@ class LineKernel(Kernel):
         return departures, set_row(nodes, index, state), sums, run.site(index + 2)
 
     def _measure(
-        self, run: _Run, stream: Stream, entry: Any, site: _Site, uniform: Uniforms
+        self, run: _Run, stream: Stream, entry: Array | int, site: _Site, uniform: Uniforms
     ) -> Array:
         window, thresholds = (site.opens, site.closes), row(run.inputs.thresholds, entry)
         return sawtooth.measure(stream, window, self.wanted, thresholds, run.inputs.unit, uniform)

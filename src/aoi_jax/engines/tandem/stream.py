@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import DTypeLike
 
 from aoi_jax._jax.tracing import loop, row, set_row
 
@@ -48,7 +49,7 @@ def is_start(delay: Array) -> Array:
     return delay < 0
 
 
-def mask(flags: Array, dtype: Any) -> Array:
+def mask(flags: Array, dtype: DTypeLike) -> Array:
     """Flags as integers of the width of ``dtype``, with all bits set where they are true."""
     return -flags.astype(f"int{8 * jnp.dtype(dtype).itemsize}")
 

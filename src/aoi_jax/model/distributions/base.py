@@ -173,7 +173,7 @@ def check_distribution(name: str, value: object) -> None:
         )
 
 
-def set_parameter(owner: Any, field: str, holds: Callable[[float], bool], demand: str) -> None:
+def set_parameter(owner: object, field: str, holds: Callable[[float], bool], demand: str) -> None:
     """Check a field of a frozen dataclass, and store it as a float."""
     name = f"the {field} of {type(owner).__name__}"
     value = checks.scalar(name, getattr(owner, field))

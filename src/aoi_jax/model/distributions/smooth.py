@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from aoi_jax._jax.tracing import Host, divide, is_traced, xp
+from aoi_jax._jax.tracing import Host, divide, plain, xp
 from aoi_jax.model.distributions.base import Reader, Standard, Uniforms, set_parameter
 
 _MOST_PRODUCT = 8  # Erlang phases that are drawn as one product of uniform numbers
@@ -247,7 +247,7 @@ class Pareto(_Smooth):
         """E[X ** order]."""
         spare = xp.maximum(self.shape - order, 0)
         found = divide((1 - 1 / self.shape) ** order * self.shape, spare, math.inf)
-        return cast(float, found if is_traced(found) else float(found))
+        return cast(float, plain(found))
 
     @staticmethod
     def sample(read: Reader, uniform: Uniforms) -> jax.Array:

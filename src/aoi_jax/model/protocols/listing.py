@@ -141,7 +141,7 @@ class _Lister:
             self.reached.append(state)
         return number
 
-    def amount(self, what: str, value: Any, most: float = math.inf) -> Amount:
+    def amount(self, what: str, value: object, most: float = math.inf) -> Amount:
         """A number from 0 up, or the name of a parameter."""
         if isinstance(value, str):
             if value not in self.params:
@@ -158,7 +158,7 @@ class _Lister:
             )
         return float(value)
 
-    def age(self, name: Any) -> int:
+    def age(self, name: object) -> int:
         """The number of an age."""
         if not isinstance(name, str):
             raise ValueError(
@@ -211,7 +211,7 @@ class _Lister:
             reset = self.resets[self.reset(event.sets)]
             self.outcomes.append((len(self.options) - 1, self.state(event.to), reset, restarts))
 
-    def reset(self, sets: Any) -> Reset:
+    def reset(self, sets: object) -> Reset:
         """``sets``, with numbers for names."""
         if not isinstance(sets, Mapping):
             raise ValueError(f"sets must be a dict, as in {{'monitor': 'packet'}}, not {sets!r}.")

@@ -224,7 +224,7 @@ class Protocol(System, Tabular):
             return find("monitor", node, self.monitors)
         return checks.node_index(-1 if node is None else node, len(self.monitors))
 
-    def entry_labels(self, entry: int) -> dict[str, Any]:
+    def entry_labels(self, entry: int) -> dict[str, object]:
         return {"monitor": self.monitors[entry]}
 
     def entry_name(self, entry: int) -> str:
