@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 
 from aoi_jax._jax.tracing import Array, Host, add_at, sparse_product, xp
 
+_GROUPS_A_CONTROL = 24  # with so many, the noise of the coefficients adds 4% to the variance
 _MOST_TERMS = 2**20  # in the sums of all entries; past it, far draws are left out
 
 
@@ -37,6 +38,10 @@ class Ancestry(NamedTuple):
 
     def controls(self, sites: Array, detail: int) -> Array:
         """(rows, entries, controls, groups), from the sites in the same shape."""
+        rows, entries, kinds, groups = sites.shape
+        if entries * kinds * _GROUPS_A_CONTROL <= groups:  # then no pooling is needed
+            everything = sites.reshape(rows, 1, entries * kinds, groups)
+            return xp.broadcast_to(everything, (rows, entries, entries * kinds, groups))
         sites = xp.moveaxis(sites, 1, 0)
         sensed = self.sensed[:, None, None, None]
         of_sources, of_links = (sites * sensed)[:, :, :2], sites * ~sensed
