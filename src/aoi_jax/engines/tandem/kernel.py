@@ -7,7 +7,6 @@ and pays for each launch, so its form has one stage, and a whole block for a til
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -15,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aoi_jax._jax import random, tracing
+from aoi_jax._jax import random
 from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, set_row
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import FirstDraw, Kernel, PathInputs
-from aoi_jax.engines.tandem import hops, node, sawtooth
+from aoi_jax.engines.tandem import hops, node, sawtooth, scores
 from aoi_jax.engines.tandem.hops import TILE, Form, Shared
 from aoi_jax.engines.tandem.stream import (
     NEVER,
@@ -27,14 +26,12 @@ from aoi_jax.engines.tandem.stream import (
     STAMP,
     Stream,
     is_end,
-    is_start,
     mask,
     running_sum,
     start_markers,
-    where_set,
 )
-from aoi_jax.engines.totals import CONTROLS, GAIN, Totals, Wanted, controls_of_a_draw
-from aoi_jax.model.distributions import Exponential, Uniforms
+from aoi_jax.engines.totals import CONTROLS, Totals, Wanted
+from aoi_jax.model.distributions import Uniforms
 
 _FIRST_STAGES = (3, 10, 28)  # the nodes before which a stream is squeezed
 _LONGEST_STAGE = 64  # nodes; the end marker needs one more slot for each
@@ -185,9 +182,9 @@ class LineKernel(Kernel):
         """What a finished block has summed."""
         rows = self.wanted.rows
         entries = np.append(np.arange(self.nodes) + 1, np.zeros(int(self.with_source), int))
-        scores = rows + CONTROLS * self.wanted.controls
+        stop = rows + CONTROLS * self.wanted.controls
         none = 0 * sums[:1, 0]
-        return Totals(sums[entries, :rows], sums[:, rows:scores], sums[:, scores:], none[:0], none)
+        return Totals(sums[entries, :rows], sums[:, rows:stop], sums[:, stop:], none[:0], none)
 
     def advance(self, inputs: PathInputs, shared: Shared, state: State, effort: float) -> State:
         """Run until the paths end, or for about ``effort`` hops of each."""
@@ -329,14 +326,8 @@ class LineKernel(Kernel):
         added = jnp.zeros((self.wanted.rows, len(run.opens)), form.dtype)
         if self.with_source:
             added = self._measure(run, stream, self.nodes, run.site(0), uniform)
-        scores = clocks.scores(form.families, table, 0, gaps, gaps, True)
-        none = jnp.zeros_like(gaps)
-        terms = controls_of_a_draw(*scores[:2], none + 1, none, none)
-        return (
-            stream,
-            self._with_scores(run, added, terms, scores, stream.stamp[:-1], stream.new),
-            scores[0].astype(form.dtype),
-        )
+        scored = scores.of_source(form, run.shared, gaps, stream)
+        return stream, self._with_scores(run, added, scored), scored.score.astype(form.dtype)
 
     def _hop(
         self,
@@ -373,26 +364,9 @@ class LineKernel(Kernel):
             tolerance,
         )
 
-        waits: Any = np.array([kind.waits for kind in form.disciplines])
-        waits = bool(waits[0]) if len(set(waits)) == 1 else jnp.asarray(waits)[discipline]
-        real = ~is_start(arrivals.delay[:-1])
-        began = arrivals.new & mask(real & (service.served | jnp.logical_not(waits)), form.dtype)
-        ran = jnp.where(service.served, draws, service.window * (1 / mean))
-        scores = clocks.scores(form.families, table, index + 1, draws, ran, service.served)
-        stamp = arrivals.stamp[:-1]
-        terms = controls_of_a_draw(*scores[:2], mean, stamp - departures.stamp[:-1], service.start)
-        if waits is False and form.families == (
-            Exponential,
-        ):  # the gain leaves nothing for the rest
-            terms = [
-                term if index == GAIN else jnp.zeros_like(term) for index, term in enumerate(terms)
-            ]
-        queues = np.array([kind.room == np.inf for kind in form.disciplines])
-        if queues.any():  # a long gap shortens the first queue, just as a short service does
-            first_queue = (index == 0) & jnp.asarray(queues)[discipline]
-            terms[-1] -= jnp.where(first_queue, gap_scores * service.start, 0)
-        measured = self._measure(run, departures, index, site, uniform)
-        added = self._with_scores(run, measured, terms, scores, stamp, began)
+        streams = (arrivals, departures)
+        scored = scores.of_node(form, run.shared, index, mean, draws, service, streams, gap_scores)
+        added = self._with_scores(run, self._measure(run, departures, index, site, uniform), scored)
         sums = set_row(sums, index + 1, row(sums, index + 1) + added)
         return departures, set_row(nodes, index, state), sums, run.site(index + 2)
 
@@ -402,28 +376,6 @@ class LineKernel(Kernel):
         window, thresholds = (site.opens, site.closes), row(run.inputs.thresholds, entry)
         return sawtooth.measure(stream, window, self.wanted, thresholds, run.inputs.unit, uniform)
 
-    def _with_scores(
-        self,
-        run: _Run,
-        added: Array,
-        controls: Sequence[tracing.Array],
-        scores: tuple[Array, ...],
-        stamp: Array,
-        began: Array,
-    ) -> Array:
-        """Append the sums of the controls and the scores, where the mask ``began`` is set."""
-        rows = [added]
-        # Behind a waiting place, LLVM does not vectorise the written-out sum of these terms.
-        waits = any(kind.waits for kind in self.form.disciplines)
-        total = (lambda terms: terms.sum(0)) if waits else sawtooth.sum_slots
-        for wanted, first, terms in (
-            (self.wanted.controls, run.opens, controls),
-            (self.wanted.scores, run.zero, scores[::2]),
-        ):
-            counts = began & mask((stamp >= first[None]) & (stamp <= run.closes[None]), added.dtype)
-            rows += [
-                total(where_set(counts, jnp.asarray(term, added.dtype)))[None]
-                for term in terms
-                if wanted
-            ]
-        return jnp.concatenate(rows)
+    def _with_scores(self, run: _Run, added: Array, scored: scores.Scored) -> Array:
+        rows = scored.sums(self.form, self.wanted, run.zero, run.opens, run.closes)
+        return jnp.concatenate([added, *rows])

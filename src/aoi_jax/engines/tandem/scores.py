@@ -1,0 +1,83 @@
+"""The scores and the controls of a tile's draws, and their sums."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from aoi_jax._jax import tracing
+from aoi_jax.engines import clocks
+from aoi_jax.engines.tandem import sawtooth
+from aoi_jax.engines.tandem.hops import Form, Shared
+from aoi_jax.engines.tandem.node import Service
+from aoi_jax.engines.tandem.stream import Stream, is_start, mask, where_set
+from aoi_jax.engines.totals import GAIN, Wanted, controls_of_a_draw
+from aoi_jax.model.distributions import Exponential
+
+
+class Scored(NamedTuple):
+    """The draws of one clock. Every array is (slots, paths)."""
+
+    score: Array
+    fired: Array  # how many draws the score stands for
+    controls: Sequence[tracing.Array]
+    stamp: Array  # of the update that each draw is put down to
+    began: Array  # the mask of the draws that were used
+
+    def sums(
+        self, form: Form, wanted: Wanted, zero: Array, opens: Array, closes: Array
+    ) -> list[Array]:
+        """Rows (1, paths): the controls over the window, and the scores from time ``zero``."""
+        # Behind a waiting place, LLVM does not vectorise the written-out sum of these terms.
+        waits = any(kind.waits for kind in form.disciplines)
+
+        def since(first: Array, terms: Sequence[tracing.Array]) -> list[Array]:
+            within = (self.stamp >= first[None]) & (self.stamp <= closes[None])
+            counts = self.began & mask(within, form.dtype)
+            kept = (where_set(counts, jnp.asarray(term, form.dtype)) for term in terms)
+            return [(term.sum(0) if waits else sawtooth.sum_slots(term))[None] for term in kept]
+
+        controls = since(opens, self.controls) if wanted.controls else []
+        return controls + (since(zero, [self.score, self.fired]) if wanted.scores else [])
+
+
+def of_source(form: Form, shared: Shared, gaps: Array, stream: Stream) -> Scored:
+    """The gaps between the updates of a stream."""
+    first, second, count = clocks.scores(form.families, shared.table, 0, gaps, gaps, True)
+    none = jnp.zeros_like(gaps)
+    controls = controls_of_a_draw(first, second, none + 1, none, none)
+    return Scored(first, count, controls, stream.stamp[:-1], stream.new)
+
+
+def of_node(
+    form: Form,
+    shared: Shared,
+    index: Array,
+    mean: Array,
+    draws: Array,
+    service: Service,
+    streams: tuple[Stream, Stream],
+    gap_scores: Array,
+) -> Scored:
+    """The service times at a node, from its arrivals and its departures."""
+    (arrivals, departures), discipline = streams, tracing.row(shared.discipline, index)
+    kinds = [kind.waits for kind in form.disciplines]
+    waits = kinds[0] if len(set(kinds)) == 1 else jnp.array(kinds)[discipline]
+    real = ~is_start(arrivals.delay[:-1])
+    began = arrivals.new & mask(real & (service.served | jnp.logical_not(waits)), form.dtype)
+
+    ran = jnp.where(service.served, draws, service.window * (1 / mean))
+    first, second, count = clocks.scores(
+        form.families, shared.table, index + 1, draws, ran, service.served
+    )
+    stamp = arrivals.stamp[:-1]
+    controls = controls_of_a_draw(first, second, mean, stamp - departures.stamp[:-1], service.start)
+    if waits is False and form.families == (Exponential,):  # the gain leaves nothing for the rest
+        controls = [one if row == GAIN else jnp.zeros_like(one) for row, one in enumerate(controls)]
+    queues = np.array([kind.room == np.inf for kind in form.disciplines])
+    if queues.any():  # a long gap shortens the first queue, just as a short service does
+        first_queue = (index == 0) & jnp.asarray(queues)[discipline]
+        controls[-1] -= jnp.where(first_queue, gap_scores * service.start, 0)
+    return Scored(first, count, controls, stamp, began)
