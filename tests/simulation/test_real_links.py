@@ -132,3 +132,13 @@ def test_systems_are_drawn_without_a_run():
     assert "harvest" in "".join(
         t.get_text() for t in plots.protocol(models.energy_harvesting([1.0])).texts
     )
+
+
+@pytest.mark.study(quick=1)
+@pytest.mark.parametrize("discipline", ["replace", "block", "poll"])
+def test_tables_that_are_all_one_constant_compile(discipline):
+    """XLA folds such a table into the loop of steps, and could then abort the process."""
+    net = Network([Source(0, 1.0), Source(1, 1.0, at=0)], [Link(0, 2, 1.0, discipline)])
+    assert np.count_nonzero(aoi.sample_paths(net, updates=10).fate == "generated") == 10
+    run = jax.jit(lambda key: aoi.simulate(net, key, paths=64, updates=1000))(jax.random.key(0))
+    agrees(run.age[-1], aoi.exact.age(net)[-1], within=0.03)

@@ -291,11 +291,18 @@ def on_each_path(function: Callable[..., T], wide: bool, *arguments: object) -> 
     if wide:
         return jax.vmap(function, axis_name=_PATHS)(*arguments)
 
-    @jax.jit
-    def in_turn(*arguments: object) -> T:
-        with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
-            return cast(T, jax.lax.map(lambda own: function(*own), arguments))
+    def in_turn() -> T:
+        return cast(T, jax.lax.map(lambda own: function(*own), arguments))
 
-    # XLA's CPU runtime would else dispatch each small operation of the loop as a task of its own.
+    program, shapes = jax.make_jaxpr(in_turn, return_shape=True)()
+
+    @jax.jit
+    def as_one_function(given: list[Array]) -> list[Array]:
+        with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
+            return cast(list[Array], jax.core.eval_jaxpr(program.jaxpr, given))
+
+    # XLA would fold a constant into the call, and then abort on the parameter that is left unused.
+    given = jax.lax.optimization_barrier(list(program.consts))
+    # Its CPU runtime would else dispatch each small operation of the loop as a task of its own.
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return cast(T, in_turn(*arguments))
+        return cast(T, jax.tree.structure(shapes).unflatten(as_one_function(given)))
