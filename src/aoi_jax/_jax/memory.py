@@ -305,4 +305,4 @@ def on_each_path(function: Callable[..., T], wide: bool, *arguments: object) -> 
     given = jax.lax.optimization_barrier(list(program.consts))
     # Its CPU runtime would else dispatch each small operation of the loop as a task of its own.
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return cast(T, jax.tree.structure(shapes).unflatten(as_one_function(given)))
+        return cast(T, jax.tree.unflatten(jax.tree.structure(shapes), as_one_function(given)))
