@@ -70,11 +70,16 @@ class Memory(abc.ABC):
         if otherwise:
             self.when(jnp.logical_not(condition), otherwise)
 
-    def each(self, count: Int, most: int, action: Callable[[Int], object]) -> None:
+    def each(
+        self, count: Int, most: int, action: Callable[[Int], object], *, often_once: bool = False
+    ) -> None:
         """``for turn in range(count): action(turn)``, where ``count`` is at most ``most``."""
         if most <= (_FEW_TURNS if isinstance(count, int) else self._unrolled):
             for turn in range(most):
                 self.when(turn < count, functools.partial(action, turn))
+        elif often_once and most <= _FEW_TURNS:  # a mask costs less than a mispredicted branch
+            self.when(count > 0, lambda: action(0))
+            self._loop(lambda turn: turn + 1 < count, lambda turn: action(turn + 1))
         else:
             self._loop(lambda turn: turn < count, action)
 

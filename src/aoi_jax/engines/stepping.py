@@ -201,9 +201,9 @@ class SteppingKernel(Kernel):
         return width * (low + width / 2), square, later
 
 
-def take_draw(memory: Memory, draws: Array) -> Array:
-    """The next of the draws that were made ahead."""
+def take_draw(memory: Memory, draws: Array, needed: Array | bool = True) -> Array:
+    """The next of the draws that were made ahead. One that is not ``needed`` stays the next."""
     used = memory.table("used")
     index = used[0]
-    used[0] = index + 1
+    used[0] = index + needed
     return look_up(draws, index).astype(jnp.float64)

@@ -175,6 +175,7 @@ class Step:
                 count * fresher,
                 self.features.most_offers,
                 lambda turn: self.offer(first + turn, update),
+                often_once=True,
             )
 
     def route(self, first: Array, count: Array, update: Update) -> Array:
@@ -209,7 +210,7 @@ class Step:
         """Draw a slot's clock for an update, or leave it idle."""
         clock, mean = self.layout.slots[index].clock, self.numbers.means[index]
         if self.path.draws is not None:
-            draw = take_draw(self.memory, self.path.draws)
+            draw = take_draw(self.memory, self.path.draws, busy)
             due = self.now + draw * mean
         else:
             uniform = self.uniform(clock, update)
