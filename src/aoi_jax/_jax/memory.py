@@ -218,7 +218,11 @@ class _Narrow(Memory):
         like, width = self._like[name], self._width(name)
 
         def fetch(words: Array, first: Int = first) -> Array:
-            at = within(self._addresses, self._start[name] + first * width)
+            at = self._start[name] + first * width
+            if isinstance(at, int) and width > 1:
+                # From a fixed address XLA copies in wide moves, which stall on words just written.
+                at = at + (words[0] & 1 & 2)
+            at = within(self._addresses, at)
             rows = _slice(words, at, count * width).reshape(count, *like.shape[1:])
             return reader(rows.view(like.dtype))
 
