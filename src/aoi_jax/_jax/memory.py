@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from aoi_jax._jax.records import Int, Records, choose, roomy, within
-from aoi_jax._jax.tracing import Array
+from aoi_jax._jax.tracing import Array, tree_map
 
 R = TypeVar("R")
 T = TypeVar("T")
@@ -28,6 +28,7 @@ Tables = dict[str, Any]  # each is ``Records``, or an array of 64-bit numbers
 Action = Callable[[], object]
 Reader = Callable[[Array], Array]
 
+LONGEST_RUN = 16  # rows that may be read at once from a traced index
 _PATHS = "paths_of_a_block"
 _FEW_TURNS = 4  # of a loop, which is then unrolled
 _FEW_ROWS = 16  # of a table, which an accelerator then writes by a mask that fuses with the rest
@@ -59,27 +60,25 @@ class Memory(abc.ABC):
             for name, table in self.initial.items()
         }
 
-    def when(
-        self, condition: Array | bool, action: Action, otherwise: Action | None = None
-    ) -> None:
-        """``action() if condition else otherwise()``. They may only write to the tables."""
-        if condition is not False:
-            outer, self._live = self._live, self._live & condition
-            action()
-            self._live = outer
-        if otherwise:
-            self.when(jnp.logical_not(condition), otherwise)
+    def when(self, condition: Array | bool, action: Action) -> None:
+        """``if condition: action()``. The action may only write to the tables."""
+        outer, self._live = self._live, self._live & condition
+        action()
+        self._live = outer
 
-    def each(
-        self, count: Int, most: int, action: Callable[[Int], object], *, often_once: bool = False
-    ) -> None:
+    def choose(self, condition: Array | bool, one: T, other: T) -> T:
+        """``one if condition else other``, for records, and a condition that is hard to predict."""
+        return choose(condition, one, other)
+
+    def seldom(self, condition: Array, action: Action) -> None:
+        """``when``, for a long action that most steps can skip."""
+        self.when(condition, action)
+
+    def each(self, count: Int, most: int, action: Callable[[Int], object]) -> None:
         """``for turn in range(count): action(turn)``, where ``count`` is at most ``most``."""
         if most <= (_FEW_TURNS if isinstance(count, int) else self._unrolled):
             for turn in range(most):
                 self.when(turn < count, functools.partial(action, turn))
-        elif often_once and most <= _FEW_TURNS:  # a mask costs less than a mispredicted branch
-            self.when(count > 0, lambda: action(0))
-            self._loop(lambda turn: turn + 1 < count, lambda turn: action(turn + 1))
         else:
             self._loop(lambda turn: turn < count, action)
 
@@ -94,6 +93,10 @@ class Memory(abc.ABC):
     @abc.abstractmethod
     def write(self, name: str, index: Int, new: Array) -> None:
         """Set one row."""
+
+    @abc.abstractmethod
+    def add(self, name: str, index: Int, amounts: Array, column: int = 0) -> None:
+        """Add to one row of numbers, from a ``column`` on."""
 
     @abc.abstractmethod
     def replace(self, name: str, new: Array) -> None:
@@ -128,6 +131,11 @@ class Table(Generic[R]):
         is_record = isinstance(like, Records)
         new = like.packed(value) if is_record else jnp.asarray(value, like.dtype)
         self.memory.write(self.name, index, new)
+
+    def field(self, index: Int, of: Callable[[R], Array]) -> Array:
+        """``of(table[index])``, for a record whose other fields are not needed."""
+        like = self.memory.initial[self.name]
+        return self.memory.read(self.name, index, 1, lambda rows: of(like.unpacked(rows[0])))
 
     def set(self, index: Int, value: R, *, where: Array) -> None:
         """``if where: table[index] = value``."""
@@ -170,6 +178,16 @@ class _Wide(Memory):
             cells = cells.at[jnp.where(self._live, index, len(cells))].set(new, mode="drop")
         self._state = self._state | {name: cells}
 
+    def add(self, name: str, index: Int, amounts: Array, column: int = 0) -> None:
+        cells = self._state[name]
+        amounts = jnp.pad(amounts, (column, cells.shape[1] - column - len(amounts)))
+        if len(cells) <= 2 * _FEW_ROWS:
+            hit = (jnp.arange(len(cells)) == index) & self._live
+            cells += jnp.where(hit[:, None], amounts[None], 0)
+        else:
+            cells = cells.at[jnp.where(self._live, index, len(cells))].add(amounts, mode="drop")
+        self._state = self._state | {name: cells}
+
     def replace(self, name: str, new: Array) -> None:
         self._state = self._state | {name: choose(self._live, new, self._state[name])}
 
@@ -207,12 +225,36 @@ class _Narrow(Memory):
         *starts, self._spare = itertools.accumulate(map(len, words), initial=0)
         self._start = dict(zip(tables, starts, strict=True))
         self._addresses = roomy(self._spare + 1)
-        margin = max(_FEW_ROWS, *map(self._width, tables))  # so that a read at any address fits
+        margin = max(LONGEST_RUN, *map(self._width, tables))  # so that a read at any address fits
         # To concatenate or pad would test every word. The barrier keeps XLA from doing so.
         self._state = jax.lax.optimization_barrier(jnp.zeros(self._addresses + margin, jnp.int64))
         for start, part in zip(starts, words, strict=True):
             self._state = jax.lax.dynamic_update_slice_in_dim(self._state, part, start, 0)
-        self._reads: list[Array] = []  # since the last write
+        self._unknown_zero = _apart(lambda words: words[-1], self._state)
+        self._reads = [self._unknown_zero]  # since the last write
+
+    def choose(self, condition: Array | bool, one: T, other: T) -> T:
+        # LLVM selects between floats by a branch, unless it cannot tell that a mask is one.
+        mask = self._unknown_zero - jnp.asarray(condition)
+
+        def blend(a: Array, b: Array) -> Array:
+            if a.dtype != jnp.float64:
+                return jnp.where(condition, a, b)
+            a, b = a.view(jnp.int64), b.view(jnp.int64)
+            return (b ^ (a ^ b) & mask).view(jnp.float64)
+
+        return one if condition is True else tree_map(blend, one, other)
+
+    def seldom(self, condition: Array, action: Action) -> None:
+        outer, taken = self._live, (condition & self._live) + self._after_reads() > 0
+
+        def act(state: Array) -> Any:
+            self._state, self._live = state, True
+            action()
+            return self._state
+
+        self._state = jax.lax.cond(taken, act, lambda state: state, self._state)
+        self._reads, self._live = [], outer
 
     def read(self, name: str, first: Int, count: int, reader: Reader) -> Array:
         like, width = self._like[name], self._width(name)
@@ -221,7 +263,7 @@ class _Narrow(Memory):
             at = self._start[name] + first * width
             if isinstance(at, int) and width > 1:
                 # From a fixed address XLA copies in wide moves, which stall on words just written.
-                at = at + (words[0] & 1 & 2)
+                at = at + _zero_from(words)
             at = within(self._addresses, at)
             rows = _slice(words, at, count * width).reshape(count, *like.shape[1:])
             return reader(rows.view(like.dtype))
@@ -234,18 +276,23 @@ class _Narrow(Memory):
         at = self._start[name] + index * self._width(name)
         self._store(choose(self._live, at, self._spare), new)
 
+    def add(self, name: str, index: Int, amounts: Array, column: int = 0) -> None:
+        at = self._start[name] + index * self._width(name) + column + self._after_reads()
+        at = within(self._addresses, at)
+        old = _slice(self._state, at, len(amounts)).view(jnp.float64)  # it may fuse with its write
+        self._put(at, self.choose(self._live, old + amounts, old))
+
     def replace(self, name: str, new: Array) -> None:
         if self._live is not True:
             new = choose(self._live, new, self.table(name).run(0, len(new)))
         self._store(self._start[name], new)
 
     def _store(self, at: Int, new: Array) -> None:
+        self._put(within(self._addresses, at + self._after_reads()), new)
+
+    def _put(self, at: Int, new: Array) -> None:
         self._state = jax.lax.dynamic_update_slice_in_dim(
-            self._state,
-            new.ravel().view(jnp.int64),
-            within(self._addresses, at + self._after_reads()),
-            axis=0,
-            allow_negative_indices=False,
+            self._state, new.ravel().view(jnp.int64), at, axis=0, allow_negative_indices=False
         )
 
     def _cells(self, name: str) -> Array:
@@ -272,11 +319,16 @@ class _Narrow(Memory):
         self._reads, self._live = [last], outer
 
     def _after_reads(self) -> Int:
-        """Zero, in a form that makes XLA finish the reads first, and that LLVM then folds away."""
+        """A zero that makes XLA finish the reads first."""
         zero: Int = 0
         while self._reads:
-            zero |= self._reads.pop().ravel()[0].view(jnp.int64) & 1 & 2
+            zero |= _zero_from(self._reads.pop())
         return zero
+
+
+def _zero_from(words: Array) -> Array:
+    """Zero, in a form that XLA must compute from the words, and that LLVM then folds away."""
+    return words.ravel()[0].view(jnp.int64) & 1 & 2
 
 
 def _slice(cells: Array, first: Int, count: int) -> Array:

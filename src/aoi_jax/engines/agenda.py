@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from aoi_jax._jax.memory import Memory, Table
+from aoi_jax._jax.memory import LONGEST_RUN, Memory, Table
 from aoi_jax._jax.records import Int
 from aoi_jax._jax.tracing import Array, loop
 
 _PLAYERS = 4  # of a match: half the rounds of a binary tree, for little more work in each
-_MOST_FINALISTS = 16  # an event sets about two clocks, so a wide final costs less than a round
+_MOST_FINALISTS = LONGEST_RUN  # an event sets about two clocks, so a wide final beats a round
 
 
 class _Bracket(NamedTuple):

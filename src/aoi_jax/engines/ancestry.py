@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from aoi_jax._jax.tracing import Array, Host, add_at, sparse_product, xp
 
-_GROUPS_A_CONTROL = 24  # with so many, the noise of the coefficients adds 4% to the variance
+_GROUPS_A_CONTROL = 16  # with so many, the noise of the coefficients adds 6% to the variance
 _MOST_TERMS = 2**20  # in the sums of all entries; past it, far draws are left out
 
 
@@ -18,9 +18,10 @@ class Ancestry(NamedTuple):
     hops: list[sparse.csr_array]  # by their distance: 0, 1, and more
     sensed: Host  # the entries that a sensor feeds
     place: Host  # of each entry
+    used: Host  # (entries, sides): the sites that any clock has
 
     @classmethod
-    def of(cls, tails: Host, heads: Host, sensed: Host, place: Host) -> "Ancestry":
+    def of(cls, tails: Host, heads: Host, sensed: Host, place: Host, used: Host) -> "Ancestry":
         """From the entries at the two ends of each way. Ways that merge share the weight."""
         size = len(sensed)
         graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (size, size))
@@ -34,15 +35,17 @@ class Ancestry(NamedTuple):
         power, beyond = one_hop, one_hop
         while power.nnz and beyond.nnz < _MOST_TERMS / 4:
             power, beyond = power @ power, beyond + power @ beyond
-        return cls([sparse.eye_array(size, format="csr"), one_hop, beyond - one_hop], sensed, place)
+        return cls(
+            [sparse.eye_array(size, format="csr"), one_hop, beyond - one_hop], sensed, place, used
+        )
 
     def controls(self, sites: Array, detail: int) -> Array:
         """(rows, entries, controls, groups), from the sites in the same shape."""
-        rows, entries, kinds, groups = sites.shape
-        if entries * kinds * _GROUPS_A_CONTROL <= groups:  # then no pooling is needed
-            everything = sites.reshape(rows, 1, entries * kinds, groups)
-            return xp.broadcast_to(everything, (rows, entries, entries * kinds, groups))
-        sites = xp.moveaxis(sites, 1, 0)
+        (rows, _, kinds, groups), (entries, sides) = sites.shape, self.used.shape
+        if (count := int(self.used.sum()) * kinds) * _GROUPS_A_CONTROL <= groups:  # no need to pool
+            everything = sites[:, np.flatnonzero(self.used)].reshape(rows, 1, count, groups)
+            return xp.broadcast_to(everything, (rows, entries, count, groups))
+        sites = xp.moveaxis(sites.reshape(rows, entries, sides, kinds, groups).sum(2), 1, 0)
         sensed = self.sensed[:, None, None, None]
         of_sources, of_links = (sites * sensed)[:, :, :2], sites * ~sensed
         whole = sum(self.hops[1:], self.hops[0])

@@ -28,6 +28,11 @@ class Wanted(NamedTuple):
     drops: bool = False  # how far the deliveries lower the age, if time alone does not raise it
 
     @property
+    def any_scores(self) -> bool:
+        """Whether the draws are scored at all."""
+        return self.controls or self.scores
+
+    @property
     def square(self) -> int:
         """The row of the squared age."""
         return DROPS + self.drops

@@ -9,7 +9,7 @@ from aoi_jax._jax.tracing import Array, Host, add_at, product, xp
 from aoi_jax.engines import agenda
 from aoi_jax.engines.ancestry import Ancestry
 from aoi_jax.engines.base import Loads, Numbers, tie_tolerance
-from aoi_jax.engines.events import layout
+from aoi_jax.engines.events import layout, scores
 from aoi_jax.engines.events.kernel import EventKernel
 from aoi_jax.engines.queueing import QueueingEngine
 from aoi_jax.engines.totals import Wanted
@@ -82,7 +82,7 @@ class Events(QueueingEngine):
         return dataclasses.replace(self, growth=2 * self.growth) if grows and fits else None
 
     def controls(self, sites: Array, detail: int) -> Array:
-        """A site is an entry, with the draws of the updates that are bound for it."""
+        """An entry has a site for each side, with the draws of the updates that come from it."""
         return self._ancestry.controls(sites, detail)
 
     @functools.cached_property
@@ -94,7 +94,8 @@ class Events(QueueingEngine):
             self._measured, ends[:, np.isin(ends, self._measured).all(0)]
         )
         sensed = np.isin(self._measured, wiring.home * columns + wiring.column)
-        return Ancestry.of(tails, heads, sensed, self._measured // columns)
+        used = scores.used_sites(*self._laid_out)
+        return Ancestry.of(tails, heads, sensed, self._measured // columns, used)
 
     def pace(self, rates: Array) -> Array:
         """The sources' total rate; if all are always fresh, that of the links that leave them."""

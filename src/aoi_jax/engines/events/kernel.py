@@ -9,11 +9,12 @@ import numpy as np
 from aoi_jax._jax import random
 from aoi_jax._jax.memory import Memory, Tables
 from aoi_jax._jax.records import Records
-from aoi_jax._jax.tracing import Array
+from aoi_jax._jax.tracing import Array, tree_map
 from aoi_jax.engines import agenda, clocks
 from aoi_jax.engines.base import FirstDraw, PathInputs
 from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Layout
-from aoi_jax.engines.events.ledger import Ledger, Note, Numbers, Server, Update
+from aoi_jax.engines.events.ledger import Ledger, Note, Numbers, Server, Speed, Update
+from aoi_jax.engines.events.scores import Scores, controls_of_a_site
 from aoi_jax.engines.events.step import LinkState, Step
 from aoi_jax.engines.stepping import Path, SteppingKernel
 from aoi_jax.engines.totals import CONTROLS, Totals
@@ -32,8 +33,9 @@ class EventKernel(SteppingKernel):
     @property
     def bytes_per_path(self) -> int:
         features = self.features
+        controls = features.sides * controls_of_a_site(features)
         words = 16 * features.slots + 4 * features.waiting + 5 * self.notes
-        return 8 * (words + features.entries * (12 + 3 * self.wanted.rows))
+        return 8 * (words + features.entries * 3 * (controls + self.wanted.rows))
 
     @property
     def draws_a_step(self) -> int:
@@ -54,13 +56,13 @@ class EventKernel(SteppingKernel):
         slots = layout.slots.columns
         means, loss = inputs.means[slots.clock], jnp.pad(loss, ((sources, 0), (0, 0)))[slots.clock]
         period = jnp.where(slots.kind == SERVER, 0, means).max()
-        return Numbers(Records.of(means), loss, routes, period * inputs.tolerance)
+        return Numbers(Records.of(Speed(means, 1 / means)), loss, routes, period * inputs.tolerance)
 
     def begin(self, path: Path) -> Tables:
         features, wanted, inputs, layout = self.features, self.wanted, path.inputs, path.shared
         slots, links = layout.slots.columns, layout.links.columns
         due, draws = self._first_clocks(path)
-        version = 0.0 if wanted.versions else None
+        version, gain = (0.0 if kept else None for kept in (wanted.versions, wanted.controls))
         own_draws = features.lossy or features.most_routes or wanted.penalty or self.wide
         serial, first_serial = (
             (0, slots.clock) if own_draws or not self.draws_a_step else (None, None)
@@ -71,9 +73,10 @@ class EventKernel(SteppingKernel):
             first_serial,
             jnp.where(slots.kind == SERVER, features.entries, slots.entry),
             version,
+            gain,
         )
-        scored = wanted.controls or wanted.scores
-        servers = Server(due, held, draws if scored else None, 0.0 if wanted.controls else None)
+        servers = Server(due, held, draws if wanted.any_scores else None)
+        sites = (features.entries + 1) * features.sides
         always_fresh = jnp.where(jnp.arange(features.entries + 1) < features.entries, 0, jnp.inf)
         idle = jnp.where(due == jnp.inf, links.servers, 0)
         loss = jnp.where(slots.kind == SOURCE, 0, inputs.loss[links.number])
@@ -101,13 +104,13 @@ class EventKernel(SteppingKernel):
             ),
             "waiting": (
                 features.waiting or pools,
-                Records.of(Update(jnp.zeros(max(features.waiting, 1)), serial, 0, version)),
+                Records.of(Update(jnp.zeros(max(features.waiting, 1)), serial, 0, version, gain)),
             ),
             "tickets": (features.conflates, jnp.full(len(layout.ways), -1)),
             "idle": (pools, jnp.arange(features.slots)),
             "oldest": (pools, jnp.zeros(1, jnp.int64)),
             "made": (wanted.versions, jnp.zeros((features.columns, 2))),
-            "controls": (wanted.controls, jnp.zeros((features.entries + 1, CONTROLS))),
+            "controls": (wanted.controls, jnp.zeros((sites, controls_of_a_site(features)))),
             "scores": (wanted.scores, jnp.zeros((len(inputs.means), 2))),
             "notes": (
                 self.notes,
@@ -163,19 +166,32 @@ class EventKernel(SteppingKernel):
             jnp.asarray(entries), zero, time - known.stamp, zero, lag, keys
         )
 
-        clock, servers = path.shared.slots.columns.clock, tables["servers"].columns
-        controls, scores = jnp.zeros((len(entries), 0)), jnp.zeros((len(path.inputs.means), 0))
-        if wanted.controls or wanted.scores:
-            running = jax.vmap(lambda own, server: ledger.scores(own, server, time, False))(
-                jnp.arange(len(clock)), servers
-            )
-            if wanted.controls:
-                controls = tables["controls"].at[servers.update.entry].add(running[0])[:-1]
-            if wanted.scores:
-                scores = tables["scores"].at[clock].add(running[1])
         return Totals(
-            tables["sums"][:-1] + open_ramps, controls, scores, jnp.zeros(0), 1.0 * tables["faults"]
+            tables["sums"][:-1] + open_ramps,
+            *self._scores_so_far(tables, path, time),
+            jnp.zeros(0),
+            1.0 * tables["faults"],
         )
+
+    def _scores_so_far(self, tables: Tables, path: Path, time: Array) -> tuple[Array, Array]:
+        """The controls and the scores, with those of the draws that are running."""
+        wanted, features = self.wanted, self.features
+        controls, scores = jnp.zeros((0, 0)), jnp.zeros((len(path.inputs.means), 0))
+        if not wanted.any_scores:
+            return controls, scores
+        scorer = Scores(wanted, features, Memory.of(tables, wide=True), path)
+
+        def of_slot(index: Array, server: Server) -> tuple[Array, tuple[Array, Array]]:
+            found = scorer.of_draw(index, server, time, False)
+            site = scorer.site(index, server.update)
+            return site, tree_map(lambda a: jnp.where(server.due < jnp.inf, a, 0), found)
+
+        sites, running = jax.vmap(of_slot)(jnp.arange(features.slots), tables["servers"].columns)
+        if wanted.controls:
+            controls = tables["controls"].at[sites, :CONTROLS].add(running[0])[: -features.sides]
+        if wanted.scores:
+            scores = tables["scores"].at[path.shared.slots.columns.clock].add(running[1])
+        return controls, scores
 
     def rebased(self, tables: Tables) -> tuple[Tables, Array]:
         shift, servers = jnp.floor(tables["now"][0]), tables["servers"].columns  # whole, so exact

@@ -18,7 +18,9 @@ from aoi_jax._jax.tracing import Array, Host
 from aoi_jax.engines import clocks
 from aoi_jax.model import checks
 from aoi_jax.model.disciplines import MAX_ROOM
+from aoi_jax.model.distributions import Exponential
 from aoi_jax.model.network import Network
+from aoi_jax.model.wiring import Wiring
 
 MAX_SLOTS, MAX_WAYS, MAX_WAITING = 2**18, 10_000_000, 2**24
 DELAY_ROOM, QUEUE_ROOM = 32, 512  # of a pure delay and an unbounded queue, to begin with
@@ -35,6 +37,8 @@ class Slot(NamedTuple):
     entry: Array  # that its draws are put down to, unless it serves an update
     first_copy: Array  # a poll link's rows of ``copies``
     copies: Array
+    memoryless: Array
+    side: Array  # 1 if an earlier slot feeds one of its entries too. Its controls are kept apart.
 
 
 class Link(NamedTuple):
@@ -58,6 +62,7 @@ class Exits(NamedTuple):
     ways: Array
     routed: Array  # whether one of them is picked
     column: Array
+    sensor: Array  # a slot of its source, if that has one
 
 
 class Way(NamedTuple):
@@ -66,6 +71,7 @@ class Way(NamedTuple):
     link: Array  # NO_LINK for a route whose link does not take this source
     entry: Array
     route: Array  # the number of the link whose chance picks this way
+    rival: Array  # a slot that feeds the link's tail, if possible with other sources only
 
 
 class Copy(NamedTuple):
@@ -102,7 +108,11 @@ class Features(NamedTuple):
     most_routes: int
     most_copies: int  # in one poll
     most_servers: int
+    sides: int
+    memoryless: bool  # whether every clock is
     preempts: bool
+    replaces: bool
+    rivals: bool  # whether one source's update can push out another's
     conflates: bool
     can_overflow: bool
     lossy: bool
@@ -138,9 +148,13 @@ def lay_out(
     def by_slot(of_links: Array, of_sources: Host | int = 0) -> Host:
         return np.append(of_links[owner], np.full(len(sources), of_sources))
 
+    phases = [math.nan if one.phase == "random" else one.phase for one in net.graph.sources]
+    phase = np.append(np.array(phases, float), np.ones(len(order)))
+    memoryless = np.array([shape == Exponential() for shape in net.distributions]) & (phase == 1)
+    clock = by_slot(net.source_count + np.arange(len(order)), sources)
     slots = Slot(
         kind=by_slot(np.where(wiring.polls, POLL, SERVER), SOURCE),
-        clock=by_slot(net.source_count + np.arange(len(order)), sources),
+        clock=clock,
         link=by_slot(first_slot, len(owner) + np.arange(len(sources))),
         entry=by_slot(
             np.where(copy_count > 0, copies.entry[first_copy], fresh),
@@ -148,10 +162,12 @@ def lay_out(
         ),
         first_copy=by_slot(first_copy),
         copies=by_slot(copy_count),
+        memoryless=memoryless[clock],
+        side=by_slot(_merges(wiring, entry)),
     )
-    exits, ways = _ways(net, entry, entries, first_slot)
+    exits, ways = _ways(net, entry, entries, first_slot, clock)
     families, table = clocks.tabulate(net.distributions)
-    phases = [math.nan if one.phase == "random" else one.phase for one in net.graph.sources]
+    displaces = (links.preempts | links.replaces) & ~links.per_source
     waiting = int((links.ring_mask + 1)[links.room > 0].sum())
     features = Features(
         families=families,
@@ -163,7 +179,11 @@ def lay_out(
         most_routes=int((exits.ways * exits.routed).max()),
         most_copies=int(copy_count.max()),
         most_servers=int(links.servers.max()),
+        memoryless=bool(slots.memoryless.all()),
+        sides=1 + int(slots.side.any()),
         preempts=bool(links.preempts.any()),
+        replaces=bool(links.replaces.any()),
+        rivals=bool((displaces & ~wiring.polls & (wiring.loaded.sum(1) > 1)).any()),
         conflates=bool(links.per_source.any()),
         can_overflow=bool(links.unbounded.any()),
         lossy=any(one.loss for one in net.graph.links),
@@ -176,7 +196,7 @@ def lay_out(
         Records.of(exits),
         Records.of(ways),
         Records.of(copies),
-        phase=np.append(np.array(phases, float), np.ones(len(order))),
+        phase=phase,
         burst=wiring.burst,
         tail=wiring.tail,
         depth=by_slot(depth),
@@ -210,7 +230,9 @@ def _links(net: Network, room: int | None, growth: int) -> Link:
     )
 
 
-def _ways(net: Network, entry: Host, entries: Host, first_slot: Host) -> tuple[Exits, Way]:
+def _ways(
+    net: Network, entry: Host, entries: Host, first_slot: Host, clock: Host
+) -> tuple[Exits, Way]:
     """A routed place has a way for each link: one that refuses a source still takes its share."""
     wiring, fresh = net.wiring, len(entries)
     takes = wiring.loaded & ~wiring.polls[:, None]
@@ -221,10 +243,38 @@ def _ways(net: Network, entry: Host, entries: Host, first_slot: Host) -> tuple[E
     origin = entry[wiring.tail[link], column]
     count = np.bincount(origin, minlength=fresh + 1)
     routed = np.bincount(origin, wiring.routed[link], fresh + 1) > 0
-    exits = Exits(np.cumsum(count) - count, count, routed, np.append(entries % entry.shape[1], 0))
+    columns = np.append(entries % entry.shape[1], 0)
+    slot = np.zeros(len(net.distributions), int)  # of each clock
+    slot[clock] = np.arange(len(clock))
+    sensor = np.zeros(entry.shape[1], int)
+    sensor[wiring.column] = slot[: net.source_count]
+    exits = Exits(np.cumsum(count) - count, count, routed, columns, sensor[columns])
     over = np.where(takes[link, column], first_slot[link], NO_LINK)
-    ways = Way(over, entry[wiring.head[link], column], link)
+    rival = slot[_rivals(wiring, wiring.tail[link], column)]
+    ways = Way(over, entry[wiring.head[link], column], link, rival)
     return exits, Way._make(np.append(field, 0) for field in ways)
+
+
+def _rivals(wiring: Wiring, place: Host, column: Host) -> Host:
+    """The first clock that feeds each place, or the last if the first brings that source."""
+    feeding = np.flatnonzero(np.append(~wiring.fresh, wiring.loaded.any(1)))
+    fed = np.append(wiring.home, wiring.head)[feeding]
+    first, last = np.zeros((2, wiring.places), int)
+    first[fed[::-1]], last[fed] = feeding[::-1], feeding
+    clock, sources = first[place], len(wiring.home)
+    brings = np.where(
+        clock < sources,
+        wiring.column[np.minimum(clock, sources - 1)] == column,
+        wiring.loaded[np.maximum(clock - sources, 0), column],
+    )
+    return np.where(brings, last[place], clock)
+
+
+def _merges(wiring: Wiring, entry: Host) -> Host:
+    """(links,): whether an earlier link leads to one of the same entries."""
+    link, column = np.nonzero(wiring.loaded)
+    _, firsts = np.unique(entry[wiring.head[link], column], return_index=True)
+    return np.bincount(np.delete(link, firsts), minlength=len(wiring.head)) > 0
 
 
 def _depths(net: Network) -> Host:

@@ -7,16 +7,13 @@ antiderivative, plus the same at the window's two edges. So a delivery needs no 
 import enum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from aoi_jax._jax.memory import Memory, Table
 from aoi_jax._jax.records import Records, choose, look_up
 from aoi_jax._jax.tracing import Array
-from aoi_jax.engines import clocks
 from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Layout, Slot
 from aoi_jax.engines.stepping import Path, SteppingKernel
-from aoi_jax.engines.totals import controls_of_a_draw
 
 
 class Update(NamedTuple):
@@ -26,6 +23,7 @@ class Update(NamedTuple):
     serial: Any  # tells it from all others, and picks its random numbers, if any are its own
     entry: Any  # that it is bound for
     version: Any = None  # its number among its source's updates, if the version age is wanted
+    gain: Any = None  # how much it stands to lower its entry's age, if controls are wanted
 
 
 class Server(NamedTuple):
@@ -34,13 +32,19 @@ class Server(NamedTuple):
     due: Array  # when its clock ends; inf if it is idle
     update: Update
     draw: Any = None  # the length of that clock, in mean times, if scores or controls are wanted
-    gain: Any = None  # how much fresher than its entry the update was, as its service began
+
+
+class Speed(NamedTuple):
+    """Of a slot's clock. To multiply by the rate is quicker than to divide by the mean."""
+
+    mean: Array
+    rate: Array
 
 
 class Numbers(NamedTuple):
     """What a step needs of a path's numbers."""
 
-    means: Records[Array]  # of each slot's clock
+    speeds: Records[Speed]
     loss: Array  # (slots, 2): the chance of a loss after a success, and after a loss
     routes: Array  # (links,): the chances of the routes before each, at its place
     slack: Array  # the gap below which two times tie
@@ -77,12 +81,11 @@ class Ledger:
         self.kernel, self.features, self.memory, self.path = kernel, features, memory, path
         self.wanted, self.keeps_notes = kernel.wanted, kernel.notes > 0
         self.layout: Layout = path.shared
-        self.table = self.layout.table._replace(parameter=path.inputs.shapes)
         self.freshest: Table[Update] = memory.table("freshest")
 
     def known(self, entry: Array, tick: Update, now: Array) -> Update:
         """The freshest update of an entry. An always-fresh one has a new one at each ``tick``."""
-        held = self.freshest[entry]._replace(entry=entry)
+        held = self.freshest[entry]._replace(entry=entry, gain=tick.gain)
         return choose(held.stamp > now, tick._replace(stamp=now), held)
 
     def generate(self, new: Array, update: Update, now: Array) -> Update:
@@ -92,18 +95,17 @@ class Ledger:
             count, times = made[column]
             made[column] = jnp.stack([count + new, times + new * (self.path.origin + now)])
             update = update._replace(version=jnp.where(new, count + 1, update.version))
-        return update._replace(stamp=jnp.where(new, now, update.stamp))
+        return update._replace(stamp=self.memory.choose(new, now, update.stamp))
 
     def deliver(self, update: Update, slot: Slot, now: Array) -> Array:
         """Hand an update to its entry, and tell whether it is fresher than what was there."""
-        entry, old = update.entry, self.freshest[update.entry]._replace(entry=update.entry)
+        entry, old = update.entry, self.freshest[update.entry]
         fresher = update.stamp > old.stamp
-        kept = choose(fresher, update, old)
-        self.freshest[entry] = kept._replace(entry=None)
-        age, drop = now - update.stamp, jnp.where(fresher, update.stamp - old.stamp, 0)
+        self.freshest[entry] = kept = choose(fresher, update._replace(entry=None, gain=None), old)
+        age, drop = now - update.stamp, kept.stamp - old.stamp
         lag = (kept.version - old.version) * (self.path.origin + now) if self.wanted.versions else 0
         key = update.serial + entry if self.wanted.penalty else entry
-        self.memory.table("sums")[entry] += self.terms(entry, age, drop, 1.0 * fresher, lag, key)
+        self.memory.add("sums", entry, self.terms(entry, age, drop, 1.0 * fresher, lag, key))
         fate = jnp.where(fresher, Fate.DELIVERED, Fate.STALE)
         fate = jnp.where(slot.kind == SOURCE, Fate.GENERATED, fate)
         self.note(fate, slot.link, update, now, fresher | (slot.kind == SERVER))
@@ -120,44 +122,6 @@ class Ledger:
         return jnp.hstack(
             [area, count, count * age, *square, *[lag] * self.wanted.versions, *later]
         )
-
-    def begun(self, due: Array, draw: Array, update: Update) -> Server:
-        """A slot whose clock has just been drawn."""
-        if not (self.wanted.controls or self.wanted.scores):
-            return Server(due, update)
-        gain = update.stamp - self.freshest[update.entry].stamp if self.wanted.controls else None
-        return Server(due, update, draw, None if gain is None else jnp.where(gain > 0, gain, 0))
-
-    def clock_ran(self, index: Array, server: Server, now: Array, *, ended: bool) -> None:
-        """Count the scores of a draw that has ended, or is cut short."""
-        if self.wanted.controls or self.wanted.scores:
-            controls, scores = self.scores(index, server, now, ended)
-            if self.wanted.controls:
-                self.memory.table("controls")[server.update.entry] += controls
-            if self.wanted.scores:
-                self.memory.table("scores")[self.layout.slots[index].clock] += scores
-
-    def scores(self, index: Array, server: Server, now: Array, ended: bool) -> tuple[Array, Array]:
-        """The controls of a draw so far, and its score with its count. An idle slot has none."""
-        clock, mean = self.layout.slots[index].clock, self.path.derived.means[index]
-        running = server.due < jnp.inf
-        left = jnp.where(running, server.due - now, 0)
-        ran = server.draw if ended else server.draw - left / mean
-        first, second, count = clocks.scores(
-            self.features.families, self.table, clock, server.draw, ran, ended
-        )
-        age = now - ran * mean - server.update.stamp
-        gain = server.gain if self.wanted.controls else jnp.zeros(())
-        both = (controls_of_a_draw(first, second, mean, gain, age), [first, count])
-        controls, scores = (jnp.stack(terms) for terms in both)
-        return (
-            (controls, scores) if ended else jax.tree.map(lambda a: a * running, (controls, scores))
-        )
-
-    def preempted(self, index: Array, server: Server, now: Array) -> None:
-        """A service is cut short."""
-        self.clock_ran(index, server, now, ended=False)
-        self.note(Fate.PREEMPTED, index, server.update, now, True)
 
     def dropped(self, link: Array, update: Update, now: Array, happens: Array | bool) -> None:
         """A link had no place for an update. If it should be unbounded, that is our fault."""

@@ -24,6 +24,7 @@ from aoi_jax.engines.events.layout import (
     Slot,
 )
 from aoi_jax.engines.events.ledger import Fate, Ledger, Numbers, Server, Update
+from aoi_jax.engines.events.scores import Scores
 from aoi_jax.engines.stepping import Path, take_draw
 from aoi_jax.model.distributions import Uniforms
 
@@ -44,6 +45,7 @@ class Step:
 
     def __init__(self, features: Features, memory: Memory, path: Path, ledger: Ledger) -> None:
         self.features, self.memory, self.path, self.ledger = features, memory, path, ledger
+        self.scores = Scores(ledger.wanted, features, memory, path)
         self.layout: Layout = path.shared
         self.numbers: Numbers = path.derived
         self.agenda = Agenda(memory, features.slots)
@@ -68,7 +70,7 @@ class Step:
             now = jnp.where(now <= self.clock[0] + slack, self.clock[0], now)
         self.clock[0] = self.now = now
 
-        self.ledger.clock_ran(index, server, now, ended=True)
+        self.scores.ended(index, server, now)
         update = self.ledger.generate(slot.kind == SOURCE, server.update, now)
         lost = self.is_lost(slot, update)
         self.finish(index, slot, update)
@@ -88,39 +90,48 @@ class Step:
         if self.features.waiting or pools:
             link, state = self.layout.links[slot.link], self.links[slot.link]
             waits = state.joined > state.left
-            following = choose(waits, self.waiting[_place(link, state.left)], following)
+            following = self.memory.choose(waits, self.waiting[_place(link, state.left)], following)
             busy |= waits
             idle = state.idle + ~busy if pools else None
             self.links[slot.link] = state._replace(left=state.left + waits, idle=idle)
             if pools:
                 self.idle_servers.set(slot.link + state.idle, index, where=~busy)
-        self.serve(index, following, busy)
+        self.serve(index, self.scores.with_gain(following, done), busy)
 
     def offer(self, way: Int, update: Update) -> None:
         """An update reaches a link: it starts its service, waits, or is dropped."""
-        number, entry, _ = self.layout.ways[way]
-        link, update = self.layout.links[number], update._replace(entry=entry)
+        number, entry, *_ = self.layout.ways[way]
+        link = self.layout.links[number]
         index = self.server_for(number, link)
         server = self.servers[index]
-        idle = server.due == jnp.inf
+        busy, preempts = server.due < jnp.inf, link.preempts > 0
+        update, held_up = update._replace(entry=entry), busy & ~preempts
+
+        def preempt() -> None:
+            self.scores.cut_short(index, server, self.now)
+            self.scores.pushed_out(index, server.update, update, self.now)
+            self.ledger.note(Fate.PREEMPTED, index, server.update, self.now, True)
 
         def start() -> None:
-            if self.features.preempts:
-                self.memory.when(~idle, lambda: self.ledger.preempted(index, server, self.now))
             if self.features.most_servers > 1:
                 state = self.links[number]
-                self.links[number] = state._replace(idle=state.idle - idle)
-            self.serve(index, update, True)
+                self.links[number] = state._replace(idle=state.idle - ~busy)
+            new = self.scores.with_gain(update)
+            self.serve(index, new, True)
+            if self.features.preempts:
+                self.memory.when(preempts, lambda: self.scores.exposed(way, index, new, self.now))
 
-        self.memory.when(
-            idle | (link.preempts > 0), start, lambda: self.wait(way, number, link, update)
-        )
+        if self.features.preempts:
+            self.memory.seldom(busy & preempts, preempt)
+        if self.features.waiting:
+            self.memory.seldom(held_up & (link.room > 0), lambda: self.wait(way, number, update))
+        self.ledger.dropped(number, update, self.now, held_up & (link.room == 0))
+        self.memory.when(~held_up, start)
 
-    def wait(self, way: Int, number: Array, link: Link, update: Update) -> None:
-        """An update finds every server busy."""
-        if not self.features.waiting:
-            return self.ledger.dropped(number, update, self.now, True)
-        state = self.links[number]
+    def wait(self, way: Int, number: Array, update: Update) -> None:
+        """An update finds every server busy, at a link with a waiting room."""
+        link, state = self.layout.links[number], self.links[number]
+        update = self.scores.with_gain(update, self.servers[number].update)
         ticket = state.joined
         has_turn: Array = jnp.array(False)
         if self.features.conflates:  # it takes over the turn of its source's waiting update
@@ -130,9 +141,17 @@ class Step:
         full = ~has_turn & (state.joined - state.left >= link.room)
         ousts = full & (link.replaces > 0)
         refused = full & ~ousts
-        if self.ledger.keeps_notes:
-            ousted = self.waiting[_place(link, jnp.where(ousts, state.left, ticket))]
-            self.ledger.note(Fate.REPLACED, number, ousted, self.now, ousts | has_turn)
+
+        def oust() -> None:
+            ousted = self.waiting[_place(link, jnp.where(has_turn, ticket, state.left))]
+            self.scores.ousted(number, ousted, update, self.now)
+            self.ledger.note(Fate.REPLACED, number, ousted, self.now, True)
+
+        if self.features.replaces:
+            self.memory.when(ousts | has_turn, oust)
+            self.memory.when(
+                link.replaces > 0, lambda: self.scores.waits(way, number, update, self.now)
+            )
         self.ledger.dropped(number, update, self.now, refused)
         self.waiting.set(_place(link, ticket), update, where=~refused)
         joins = ~has_turn & ~refused
@@ -165,18 +184,14 @@ class Step:
     def arrive(self, update: Update, slot: Slot) -> None:
         """An update reaches a place. If it is fresher, the place keeps it and passes it on."""
         fresher = self.ledger.deliver(update, slot, self.now)
-        first, count, routed, _ = self.layout.exits[update.entry]
+        first, count, routed, *_ = self.layout.exits[update.entry]
         if self.features.most_routes:
             way = self.route(first, count, update)
             takes = self.layout.ways[way].link != NO_LINK
             first, count = jnp.where(routed, way, first), jnp.where(routed, takes, count)
         if self.features.most_offers:
-            self.memory.each(
-                count * fresher,
-                self.features.most_offers,
-                lambda turn: self.offer(first + turn, update),
-                often_once=True,
-            )
+            most = self.features.most_offers
+            self.memory.each(count * fresher, most, lambda turn: self.offer(first + turn, update))
 
     def route(self, first: Array, count: Array, update: Update) -> Array:
         """The way that a routed place picks, by bisection."""
@@ -208,17 +223,17 @@ class Step:
 
     def serve(self, index: Array, update: Update, busy: Array | bool) -> None:
         """Draw a slot's clock for an update, or leave it idle."""
-        clock, mean = self.layout.slots[index].clock, self.numbers.means[index]
+        clock, mean = self.layout.slots[index].clock, self.numbers.speeds[index].mean
         if self.path.draws is not None:
             draw = take_draw(self.memory, self.path.draws, busy)
             due = self.now + draw * mean
         else:
             uniform = self.uniform(clock, update)
-            draw = clocks.draw(self.features.families, self.ledger.table, clock, uniform)
+            draw = clocks.draw(self.features.families, self.scores.table, clock, uniform)
             # No time is so short that two updates of a source share a stamp.
             due = jnp.maximum(self.now + draw * mean, self.now * (1 + 2.0**-51) + 1e-30)
         due = jnp.where(busy, due, jnp.inf)
-        self.servers[index] = self.ledger.begun(due, draw, update)
+        self.servers[index] = Server(due, update, draw if self.ledger.wanted.any_scores else None)
         self.agenda.set(index, due)
 
     def uniform(self, owner: Array, update: Update) -> Uniforms:
