@@ -42,7 +42,8 @@ def run(folder, quick):
     sizes = {"paths": 512, "updates": 500} if quick else {"paths": 2048, "updates": 2000}
 
     def ours(estimator):
-        return aoi.sensitivity(aoi.Line(1.0, RATES), estimator=estimator, **sizes).service_rates
+        line = aoi.Line(1.0, RATES)
+        return aoi.sensitivity(line, estimator=estimator, controls=False, **sizes).service_rates
 
     estimators = {
         "naive jax.grad": lambda: _naive(*sizes.values()),

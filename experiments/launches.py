@@ -95,13 +95,13 @@ def total(schedule, trips):
     return round(launches("ENTRY"))
 
 
-def count(jax, function, rates):
+def count(jax, function, rates, counted=COUNTED_PATHS):
     """The launches of ``function(rates, paths)``."""
     from jax.experimental import topologies
 
     entries, trips = collections.Counter(), collections.Counter()
     with numbered_loops(jax, entries, trips):
-        jax.block_until_ready(jax.jit(lambda rates: function(rates, COUNTED_PATHS))(rates))
+        jax.block_until_ready(jax.jit(lambda rates: function(rates, counted))(rates))
         jax.effects_barrier()
     target = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1")
     place = jax.sharding.make_single_device_sharding(target.devices[0])
@@ -133,7 +133,7 @@ def main():
     cases = {
         "n = 3": (line, np.array([1, 0.5, 0.25])),
         "n = 100": (line, np.ones(100)),
-        "gated ticks, n = 100": (jax.grad(line), np.ones(100)),
+        "gated ticks, n = 100": (jax.grad(line), np.ones(100), 2),  # all paths take the same trips
         "diamond network": (network, diamond),
         "its gradient": (jax.grad(network), diamond),
     }

@@ -160,7 +160,7 @@ def test_the_accelerators_form_gives_the_same_answers(accelerator):
 def test_both_forms_of_a_chunk_of_ticks_give_the_same_integers():
     rng = np.random.default_rng(0)
     positions, stamps = rng.integers(0, 5, 6 * ticks.BATCH), -np.sort(rng.integers(0, 50, 5))
-    effects, weights = 1.0 * rng.integers(0, 9, (2, 5, 2))
+    effects, weights = (1.0 * rng.integers(0, 9, (5, columns)) for columns in (6, 2))
 
     def run(form):
         sizes = map(jnp.int64, (1, 2, 4))

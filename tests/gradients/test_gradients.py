@@ -14,8 +14,9 @@ SMALL = {"paths": 512, "updates": 1000}
 TRUTH = [-1, -1, -4, -16]
 
 
-def test_the_papers_line():
-    slopes = aoi.sensitivity(LINE, 1, **SIZES)
+@pytest.mark.parametrize("controls", [False, True])
+def test_the_papers_line(controls):
+    slopes = aoi.sensitivity(LINE, 1, controls=controls, **SIZES)
     assert slopes.estimator == "gated ticks"
     agrees(slopes.rates, TRUTH, within=0.003)
     assert_allclose(slopes.elasticity, [-1 / 8, -1 / 8, -1 / 4, -1 / 2], rtol=0.02)
@@ -29,15 +30,20 @@ def test_an_inner_node_ignores_the_rates_after_it():
 
 
 @pytest.mark.study
-def test_a_hundred_nodes_in_one_pass():
-    slopes = aoi.sensitivity(aoi.Line(1.0, np.ones(100)), 3, paths=256, updates=2000)
-    agrees(slopes.rates, -np.ones(101), within=0.03)
+@pytest.mark.parametrize(("controls", "within"), [(False, 0.03), (True, 0.003)])
+def test_a_hundred_nodes_in_one_pass(controls, within):
+    line = aoi.Line(1.0, np.ones(100))
+    slopes = aoi.sensitivity(line, 3, paths=256, updates=2000, controls=controls)
+    agrees(slopes.rates, -np.ones(101), within=within)
 
 
-@pytest.mark.parametrize("estimator", ["gated", "differences"])
+@pytest.mark.parametrize(
+    ("estimator", "controls"),
+    [("gated", True), ("gated", False), ("differences", True), ("scores", True)],
+)
 @pytest.mark.study
-def test_intervals_cover_the_truth(estimator):
-    options = {"paths": 64, "updates": 100, "estimator": estimator}
+def test_intervals_cover_the_truth(estimator, controls):
+    options = {"paths": 64, "updates": 100, "estimator": estimator, "controls": controls}
     runs = [aoi.sensitivity(LINE, seed, **options).rates for seed in range(400)]
     low, high = np.array([run.interval() for run in runs]).transpose(1, 0, 2)
     covered = np.mean((low <= TRUTH) & (high >= TRUTH), axis=0)

@@ -208,6 +208,9 @@ precision = together(
         "--max-paths", type=COUNT, default=1_000_000, show_default=True, help="The cap for --rtol."
     ),
 )
+controls = click.option(
+    "--controls/--no-controls", default=True, help="Use control variates, or the plain average."
+)
 estimates = together(
     sizes,
     warmup,
@@ -215,9 +218,7 @@ estimates = together(
     variance,
     penalty,
     click.option("--versions", is_flag=True, help="Also estimate the version age."),
-    click.option(
-        "--controls/--no-controls", default=True, help="Use control variates, or the plain average."
-    ),
+    controls,
     precision,
 )
 room = click.option(

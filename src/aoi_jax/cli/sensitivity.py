@@ -31,6 +31,7 @@ from aoi_jax.cli import options, output, runtime
 )
 @options.sizes
 @options.warmup
+@options.controls
 @options.room
 @options.as_json
 def command(as_json: bool, **flags: Any) -> None:

@@ -74,8 +74,8 @@ class PathInputs(NamedTuple):
         """Even paths start empty. Odd ones start as unlike that as they can, to show any bias."""
         return self.path % 2 == 1
 
-    def edges(self) -> tuple[jax.Array, jax.Array]:
-        """When each path's window opens and closes.
+    def edges(self, windows: int = 1) -> jax.Array:
+        """(1 + windows, ·): when each path's window opens, is cut into equal parts, and closes.
 
         Regular clocks can keep paths in step for ever. A smooth random delay averages over the
         phase, and turns what is left into spread between paths.
@@ -83,7 +83,7 @@ class PathInputs(NamedTuple):
         warmup, spread, window = self.timing
         delay = random.uniform(self.seed[None], 0, np.arange(1, 5)[:, None]).sum(0)
         opens = delay * spread + warmup
-        return opens, opens + window
+        return opens[None] + np.linspace(0, 1, 1 + windows)[:, None] * window[None]
 
     def first_ends(self, clock: Array, draw: FirstDraw) -> jax.Array:
         """When clocks first end, or inf for a server that starts idle.

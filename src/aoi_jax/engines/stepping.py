@@ -109,13 +109,14 @@ class SteppingKernel(Kernel):
             tables = tree_map(jnp.asarray, self.begin(path))
             if self._drawn_ahead:
                 tables |= {"used": jnp.zeros(1, jnp.int64)}
-            sums = tree_map(jnp.zeros_like, jax.eval_shape(self.reading, tables, path, zero))
+            seen = tree_map(jnp.zeros_like, jax.eval_shape(self.reading, tables, path, zero))
+            sums = self._counted(seen, jnp.int32(0))
             return State(zero, sums, jnp.int32(0), zero, tables)
 
         return jax.vmap(one, -1, -1)(inputs)
 
     def advance(self, inputs: PathInputs, shared: Any, state: State, effort: float) -> State:
-        opens, closes = inputs.edges()
+        edges = inputs.edges(self.wanted.windows or 1)
         inputs, state = tree_map(lambda a: jnp.moveaxis(a, -1, 0), (inputs, state))
 
         derived = jax.vmap(lambda inputs: self.derive(inputs, shared))(inputs)
@@ -128,21 +129,13 @@ class SteppingKernel(Kernel):
         @jax.vmap
         def read(path: Path, state: State, limit: Array, arrived: Array) -> Totals:
             seen = self.reading(state.tables, path._replace(shared=shared), limit)
-            opening = tree_map(jnp.negative, seen._replace(scores=0 * seen.scores))
-            opening = opening._replace(faults=0 * seen.faults)
-            return tree_map(
-                lambda sums, first, last: jnp.where(
-                    arrived, jnp.where(state.edges_passed == 0, first, sums + last), sums
-                ),
-                state.sums,
-                opening,
-                seen,
-            )
+            added = self._counted(seen, state.edges_passed)
+            return tree_map(lambda sums, new: sums + jnp.where(arrived, new, 0), state.sums, added)
 
         def run_chunk(carry: tuple[Any, State]) -> tuple[Any, State]:
             spent, state = carry
-            running = state.edges_passed < 2
-            edge = jnp.where(state.edges_passed == 0, opens, closes)
+            running = state.edges_passed < len(edges)
+            edge = jnp.take_along_axis(edges, state.edges_passed[None], 0, mode="clip")[0]
             limit = jnp.where(running, edge - state.origin, -1)
             paths = Path(inputs, None, state.origin, derived)
             tables, arrived = on_each_path(steps, self.wide, paths, state.tables, limit)
@@ -151,7 +144,9 @@ class SteppingKernel(Kernel):
             sums = jax.lax.cond(arrived.any(), reading, lambda: state.sums)
             tables, shift = jax.vmap(self.rebased)(tables)
             origin, passed = state.origin + shift, state.edges_passed + arrived
-            progress = jnp.where(passed == 2, 1, jnp.minimum(origin / (closes + 1), 0.999))
+            progress = jnp.where(
+                passed == len(edges), 1, jnp.minimum(origin / (edges[-1] + 1), 0.999)
+            )
             return spent + self.chunk * _HOPS_A_STEP, State(progress, sums, passed, origin, tables)
 
         _, state = jax.lax.while_loop(
@@ -160,6 +155,14 @@ class SteppingKernel(Kernel):
             (0.0, state),
         )
         return tree_map(lambda a: jnp.moveaxis(a, 0, -1), state)
+
+    def _counted(self, seen: Totals, edge: Array) -> Totals:
+        """What the reading at an edge adds: it ends one stretch of time, and starts the next."""
+        stretch = jnp.arange(1 + self.wanted.windows) if self.wanted.scores else jnp.int32(1)
+        signs = 1.0 * (stretch == edge) - (stretch == edge + 1)
+        added = tree_map(lambda part: jnp.tensordot(signs, part, 0), seen)
+        # A fault in the warm-up counts too.
+        return added if self.wanted.scores else added._replace(faults=seen.faults * edge)
 
     def _run(self, memory: Memory, path: Path, limit: Array) -> None:
         """One chunk of steps, up to the time ``limit``."""

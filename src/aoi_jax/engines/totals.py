@@ -24,8 +24,13 @@ class Wanted(NamedTuple):
     thresholds: int = 0  # for each, the time above it
     penalty: Callable[[jax.Array], jax.Array] | None = None  # the area under it
     controls: bool = False
-    scores: bool = False
+    windows: int = 0  # for score gradients: into how many equal ones the window is cut
     drops: bool = False  # how far the deliveries lower the age, if time alone does not raise it
+
+    @property
+    def scores(self) -> bool:
+        """Whether each clock's plain scores are."""
+        return self.windows > 0
 
     @property
     def any_scores(self) -> bool:
@@ -59,11 +64,14 @@ class Wanted(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """The last axis is the path, or the group of paths. An entry is a node, or a place's source."""
+    """The last axis is the path, or the group of paths. An entry is a node, or a place's source.
+
+    With ``windows``, each has one more axis in front: the warm-up, and then each window.
+    """
 
     sums: Array  # (entries, rows, ·)
     controls: Array  # (sites, CONTROLS or 0, ·), of mean zero. The engine says what a site is.
-    scores: Array  # (clocks, 2 or 0, ·): from time 0, each clock's scores, and their number
+    scores: Array  # (clocks, 2 or 0, ·): each clock's scores, and their number
     counts: Array  # (kinds, ·): how often a protocol's events happened, or a source sent
     faults: Array  # (1, ·): how often a room overflowed, or a policy broke its contract
 

@@ -94,7 +94,7 @@ class Choice:
         """The fewest groups that any of the error bars come from."""
         simulator, wanted = self.simulator, self.simulator.wanted(numbers)
         counts = {
-            "scores": lambda: scores.group_count(simulator.engine, len(entries) * wanted.rows),
+            "scores": lambda: scores.group_count(simulator.engine, wanted, len(entries)),
             "differences": lambda: simulator.options.groups(
                 simulator.engine, wanted, simulator.options.paths
             ),
@@ -138,8 +138,9 @@ class Choice:
         return Answer(Slopes(mean, stderr, slopes.starts[0]), batch.plan, values, xp.asarray(gate))
 
     def _scoring(self, numbers: Numbers) -> Runner:
-        wanted = self.simulator.wanted(numbers)._replace(scores=True, controls=False)
-        return self.simulator.options.runner(self.simulator.engine, wanted, rows=16)
+        engine = self.simulator.engine
+        wanted = scores.wanted_for(engine, self.simulator.wanted(numbers))
+        return self.simulator.options.runner(engine, wanted, rows=16)
 
     def _estimate(
         self,

@@ -28,7 +28,7 @@ from aoi_jax.engines.queueing import QueueingEngine
 from aoi_jax.engines.runner import Progress, part
 from aoi_jax.engines.totals import DELIVERIES
 from aoi_jax.gradients import directions
-from aoi_jax.gradients.slopes import Slopes, Target, influence, tested
+from aoi_jax.gradients.slopes import Slopes, Target, influence, with_starts
 from aoi_jax.simulation.batch import Batch
 from aoi_jax.statistics import metrics
 
@@ -121,7 +121,10 @@ def estimate(
             steep = xp.abs(slope.mean)
             # In a smooth series, the next term is to the last as that is to the slope.
             bias = xp.where(excess < steep, divide(excess**2, steep), excess)
-            unsettled, found = excess > 0.05 * steep, tested(slope, xp.hypot(bias, flip / step))
+            unsettled, found = (
+                excess > 0.05 * steep,
+                with_starts(slope, xp.hypot(bias, flip / step)),
+            )
             unit = divide(broken, scale, np.nan)
             slopes = Slopes(0.0 + found.mean * unit, found.stderr * unit, found.starts)
             jumps, tries = unsettled & (excess > 0.01 * size), 1 if last is None else last.tries + 1

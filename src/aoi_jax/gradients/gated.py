@@ -7,6 +7,9 @@ how long that age would have stayed in view (known going backward).
 
 The clocks are merged into one sequence of ticks. Given their order, each gap has the mean
 1 / sum(rates), so time is counted in ticks, exactly, in integers.
+
+The ticks before and after a tick are independent, and so are the two factors of its effect. Their
+covariance is then a control of mean zero, and without it the effect is the product of their means.
 """
 
 import dataclasses
@@ -18,7 +21,7 @@ import numpy as np
 
 from aoi_jax._jax import random
 from aoi_jax._jax.memory import on_each_path
-from aoi_jax._jax.tracing import Array, divide, xp
+from aoi_jax._jax.tracing import Array, divide, tree_map, xp
 from aoi_jax.engines.base import Kernel, Timing
 from aoi_jax.engines.runner import Progress, Runner
 from aoi_jax.engines.totals import Wanted
@@ -52,7 +55,7 @@ class State(NamedTuple):
     """A block of paths between two chunks."""
 
     progress: jax.Array
-    sums: jax.Array  # (1 + nodes, objectives, paths): the summed effects of each position's ticks
+    sums: jax.Array  # (1 + nodes, terms, paths): ``ticks.terms``, summed over each position's ticks
     stamps: jax.Array  # (1 + nodes, paths): the tick at which each position's update was generated
     done: jax.Array  # batches so far
 
@@ -83,10 +86,8 @@ class GatedKernel(Kernel):
     def start(self, inputs: TickInputs, shared: Shared) -> State:
         """The state at time zero."""
         paths = len(inputs.seed)
-        stamps, sums = (
-            jnp.zeros((1 + self.nodes, paths), jnp.int32),
-            jnp.zeros((*shared.weights.shape, paths)),
-        )
+        stamps = jnp.zeros((1 + self.nodes, paths), jnp.int32)
+        sums = jnp.zeros((1 + self.nodes, 2 * self.objectives + 2, paths))
         return State(jnp.zeros(paths), sums, stamps, jnp.zeros(paths, jnp.int64))
 
     def advance(self, inputs: TickInputs, shared: Shared, state: State, effort: float) -> State:
@@ -160,7 +161,21 @@ def estimate(batch: Batch, target: Target, progress: Progress | None = None) -> 
         if target.values
         else 1
     )
-    effects = runner.totals(inputs, range(options.paths), groups, progress)[0]
+    sums = runner.totals(inputs, range(options.paths), groups, progress)[0]
     count = window[0] * BATCH * metrics.group_sizes(options.paths, groups)
-    pooled = metrics.per_time(divide(effects, total), count[None, None] * 1.0)
-    return Slopes(pooled.mean, pooled.stderr, xp.zeros(pooled.mean.shape, int))
+    effect = _effect(metrics.per_time(sums, count[None, None] * 1.0), options.controls)
+    slopes = metrics.Pooled._make(divide(-part, total) for part in effect)
+    return Slopes(slopes.mean, slopes.stderr, xp.zeros(slopes.mean.shape, int))
+
+
+def _effect(terms: metrics.Pooled, controlled: bool) -> metrics.Pooled:
+    """(positions, objectives): the effect of the ticks, from their terms per tick."""
+    objectives = terms.mean.shape[1] // 2 - 1
+    parts = (slice(objectives), slice(objectives, -2), slice(-2, -1), slice(-1, None))
+    effect, view, removed, share = (tree_map(lambda a, own=own: a[:, own], terms) for own in parts)
+    if not controlled:
+        return effect
+    each = divide(removed.mean, share.mean)  # the mean age that one tick removes
+    moves = divide(removed.residuals - each[..., None] * share.residuals, share.mean[..., None])
+    residuals = view.residuals * each[..., None] + view.mean[..., None] * moves
+    return metrics.Pooled(view.mean * each, residuals)

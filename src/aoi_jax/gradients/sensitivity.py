@@ -153,6 +153,7 @@ def sensitivity(
     warmup: Number | None = None,
     estimator: str = "auto",
     step: float = differences.DEFAULT_STEP,
+    controls: bool = True,
     room: int | None = None,
     device: Device | None = None,
     progress: Progress | None = None,
@@ -178,6 +179,7 @@ def sensitivity(
         warmup: The time to discard first.
         estimator: ``gated``, ``scores``, ``differences``, or ``auto`` for the best for each rate.
         step: The relative step of coupled differences, 0.0001 to 0.08. It shrinks where it must.
+        controls: Whether to cut the variance with control variates, where the estimator has any.
         room: As in ``simulate``.
         device: ``"cpu"``, ``"gpu"`` or JAX devices.
         progress: Called now and then with the fraction done.
@@ -195,7 +197,7 @@ def sensitivity(
     flat = system.entry(node, source)
     step = checks.fraction("step", step, "0.05")
     checks.require("step", step, lambda s: (s >= 1e-4) & (s <= 0.08), "from 0.0001 to 0.08")
-    options = Options.of(paths, updates, device=device, **extras)
+    options = Options.of(paths, updates, device=device, controls=controls, **extras)
     simulator = Simulator.of(system, options, room=room)
     numbers, names = numbers_of(system, thresholds, warmup, key), _checked_names(system, by)
     goal = Goal(metric, np.array([flat]), np.ones(1))

@@ -49,7 +49,10 @@ def influence(engine: QueueingEngine, clocks: Host, entries: Host) -> Host:
     return np.array(found, bool).reshape(len(clocks), len(entries)).T
 
 
-def tested(found: Pooled, floor: Array) -> Slopes:
-    """Derivatives with their least errors, and with any gap between the two starts added."""
-    gap = starts.gap(found, floor, found.mean.size)
+def with_starts(found: Pooled, floor: Array, early: Pooled | None = None) -> Slopes:
+    """Derivatives with their least errors, and with any gap between the two starts added.
+
+    That gap shows best in their ``early`` part, if they have one.
+    """
+    gap = starts.gap(found if early is None else early, floor, found.mean.size)
     return Slopes(found.mean, xp.sqrt(found.stderr**2 + floor**2 + gap.size**2), gap.verdict)

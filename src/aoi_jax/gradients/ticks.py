@@ -30,20 +30,28 @@ class Chunk(NamedTuple):
     weights: Array  # (positions, objectives): of each position's age in each objective
 
 
-def one_by_one(chunk: Chunk, stamps: Array, effects: Array) -> tuple[Array, Array]:
-    """The new stamps (positions,), and the summed effects of ticks (positions, objectives).
+def terms(view: Array, removed: Array) -> Array:
+    """What a tick adds to its position's sums, along a last axis: its effect on each objective, its
+    time in view of each, the age that it removes, and 1.
+    """
+    removed = removed[..., None].astype(view.dtype)
+    return jnp.concatenate([view * removed, view, removed, jnp.ones_like(removed)], -1)
+
+
+def one_by_one(chunk: Chunk, stamps: Array, sums: Array) -> tuple[Array, Array]:
+    """The new stamps (positions,), and the summed ``terms`` of each position's ticks.
 
     A position's time in view is its entry of ``views``, plus its weight times the ticks to come.
     """
     start, count, back = (BATCH * n for n in (chunk.first, chunk.batches, chunk.going_back))
     tables = {  # the first two begin with a spare row, which is upstream of the source
         "stamps": jnp.pad(stamps.astype(jnp.int64), (1, 0)),
-        "views": jnp.zeros((1 + len(effects), effects.shape[1])),
-        "effects": effects,
+        "views": jnp.zeros((1 + len(sums), chunk.weights.shape[1])),
+        "sums": sums,
         "ticks": jnp.zeros(BATCH * chunk.most, jnp.int64),  # the age removed, and then where
     }
     memory = Memory.of(tables, wide=False)
-    held, views, sums, ticks = map(memory.table, tables)
+    held, views, ticks = map(memory.table, ("stamps", "views", "ticks"))
 
     def forward(tick: Array) -> None:
         at = chunk.position(start + tick)
@@ -63,7 +71,7 @@ def one_by_one(chunk: Chunk, stamps: Array, effects: Array) -> tuple[Array, Arra
     def backward(later: Array) -> None:
         record = ticks[count - 1 - later]
         removed, at = record >> 32, record & 0xFFFFFFFF
-        sums[at] -= pass_view_back(count - 1 - later, at) * removed
+        memory.add("sums", at, terms(pass_view_back(count - 1 - later, at), removed))
 
     def repeat(rule: Callable[[Array], None], times: Array) -> None:
         def turn(index: Int) -> None:
@@ -76,10 +84,10 @@ def one_by_one(chunk: Chunk, stamps: Array, effects: Array) -> tuple[Array, Arra
     repeat(look_ahead, back - count)
     repeat(backward, jnp.minimum(count, back))
     tables = memory.tables()
-    return tables["stamps"][1:].astype(stamps.dtype), tables["effects"]
+    return tables["stamps"][1:].astype(stamps.dtype), tables["sums"]
 
 
-def by_batches(chunk: Chunk, stamps: Array, effects: Array) -> tuple[Array, Array]:
+def by_batches(chunk: Chunk, stamps: Array, sums: Array) -> tuple[Array, Array]:
     """The same in few, wide steps."""
 
     def positions(batch: Array) -> Array:
@@ -94,12 +102,13 @@ def by_batches(chunk: Chunk, stamps: Array, effects: Array) -> tuple[Array, Arra
     def backward(later: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         batch = chunk.going_back - 1 - later
         views, seen = _backward(positions(batch), carry[0], chunk.weights, later * BATCH)
-        change = row(removed, jnp.minimum(batch, chunk.most - 1)) * (batch < chunk.batches)
-        return views, carry[1].at[positions(batch)].add(-seen * change[:, None], **IN_BOUNDS)
+        added = terms(seen, row(removed, jnp.minimum(batch, chunk.most - 1)))
+        added *= batch < chunk.batches
+        return views, carry[1].at[positions(batch)].add(added, **IN_BOUNDS)
 
     removed = jnp.zeros((chunk.most, BATCH), stamps.dtype)
     stamps, removed = loop(0, chunk.batches, forward, (stamps, removed))
-    return stamps, loop(0, chunk.going_back, backward, (jnp.zeros_like(effects), effects))[1]
+    return stamps, loop(0, chunk.going_back, backward, (jnp.zeros(chunk.weights.shape), sums))[1]
 
 
 def _forward(positions: Array, stamps: Array, before: Array) -> tuple[Array, Array]:

@@ -227,8 +227,9 @@ def run_pilot(
         _PILOT_GROUPS,
         progress,
     )
-    flows = metrics.flows(totals.sums, PILOT_PATHS, horizon)
-    return metrics.pool(flows, Wanted()), totals.faults.sum((1, 2)) > 0
+    sums = totals.sums[:, 1:].sum(1) if runner.kernel.wanted.windows else totals.sums
+    flows = metrics.flows(sums, PILOT_PATHS, horizon)
+    return metrics.pool(flows, Wanted()), totals.faults.reshape(len(horizon), -1).sum(1) > 0
 
 
 def _run_pilots(

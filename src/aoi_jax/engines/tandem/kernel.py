@@ -46,7 +46,7 @@ class State(NamedTuple):
     """A block of paths between two calls. Every last axis is the path."""
 
     progress: Array  # 1 when every node has reached the end of the window
-    sums: Array  # (1 + nodes, totals + controls + scores, paths), float64; the source is first
+    sums: Array  # (1 + nodes, stretches, totals + controls + scores, paths), float64
     origin: Array  # float64: the time that stamps are counted from
     generated: Array  # slots so far
     source: Array  # (fields, paths): the last update generated
@@ -57,8 +57,7 @@ class _Site(NamedTuple):
     """The numbers of the source or of one node."""
 
     mean: Array
-    opens: Array
-    closes: Array
+    lag: Array  # how much later than the source's its window is
 
 
 class _Run(NamedTuple):
@@ -68,15 +67,12 @@ class _Run(NamedTuple):
     shared: Shared
     seeds: Array  # (nodes + 1, paths)
     generated: Array  # slots before this block
-    zero: Array  # from the origin: time zero, and the source's window
-    opens: Array
-    closes: Array
-    lags: Array  # (1 + nodes, paths): how much later each node's window is
+    edges: Array  # (1 + stretches, paths), from the origin: of the stretches of time to sum over
+    lags: Array  # (1 + nodes, paths)
 
     def site(self, index: Any) -> _Site:
         """The source's numbers at 0, and then each node's."""
-        lag = row(self.lags, index)
-        return _Site(row(self.inputs.means, index), self.opens + lag, self.closes + lag)
+        return _Site(row(self.inputs.means, index), row(self.lags, index))
 
 
 class _Block(NamedTuple):
@@ -109,8 +105,9 @@ class LineKernel(Kernel):
     def bytes_per_path(self) -> int:
         """The memory that one path needs, roughly."""
         slot = np.dtype(self.form.dtype).itemsize * (SERIAL + self.form.coupled)
+        rows = self.wanted.rows * (1 + self.wanted.windows)
         copies = 8 + self.wanted.thresholds if self.form.wide else 1
-        return cast(int, 8 * self.nodes * (8 + self.wanted.rows) + slot * self._capacity * copies)
+        return cast(int, 8 * self.nodes * (8 + rows) + slot * self._capacity * copies)
 
     @property
     def stamp_spacing(self) -> float:
@@ -171,7 +168,7 @@ class LineKernel(Kernel):
         nodes = node.idle(self._markers((self.nodes,), paths))
         return State(
             progress=jnp.zeros(paths),
-            sums=jnp.zeros((1 + self.nodes, self._rows, paths)),
+            sums=jnp.zeros((1 + self.nodes, 1 + self.wanted.windows, self._rows, paths)),
             origin=jnp.zeros(paths),
             generated=jnp.zeros(paths, jnp.int64),
             source=self._markers((), paths),
@@ -183,13 +180,26 @@ class LineKernel(Kernel):
         rows = self.wanted.rows
         entries = np.append(np.arange(self.nodes) + 1, np.zeros(int(self.with_source), int))
         stop = rows + CONTROLS * self.wanted.controls
-        none = 0 * sums[:1, 0]
-        return Totals(sums[entries, :rows], sums[:, rows:stop], sums[:, stop:], none[:0], none)
+        sums = sums.swapaxes(0, 1)
+        none = 0 * sums[:, :1, 0]
+        parts = (
+            sums[:, entries, :rows],
+            sums[:, :, rows:stop],
+            sums[:, :, stop:],
+            none[:, :0],
+            none,
+        )
+        return Totals._make(part if self.wanted.scores else part[0] for part in parts)
 
     def advance(self, inputs: PathInputs, shared: Shared, state: State, effort: float) -> State:
         """Run until the paths end, or for about ``effort`` hops of each."""
         dtype, paths = self.form.dtype, len(inputs.seed)
-        seeds, edges = hops.stream_seeds(inputs.seed, self.nodes), inputs.edges()
+        seeds, edges = (
+            hops.stream_seeds(inputs.seed, self.nodes),
+            inputs.edges(self.wanted.windows or 1),
+        )
+        if self.wanted.scores:  # the warm-up is a stretch too
+            edges = jnp.pad(edges, ((1, 0), (0, 0)))
         shared = shared._replace(table=shared.table._replace(parameter=inputs.shapes))
         # A draw acts on a later node about that node's mean time later. If the node's window is as
         # much later, the controls explain all of it but its two ends.
@@ -206,12 +216,12 @@ class LineKernel(Kernel):
 
         def block(carry: tuple[State, Array]) -> tuple[State, Array]:
             state, buffer = carry
-            zero, opens, closes = ((edge - state.origin).astype(dtype) for edge in (0, *edges))
-            run = _Run(inputs, shared, seeds, state.generated[0], zero, opens, closes, lags)
+            ahead = (edges - state.origin[None]).astype(dtype)
+            run = _Run(inputs, shared, seeds, state.generated[0], ahead, lags)
             state, buffer = self._block(run, state, buffer)
             ended = is_end(state.nodes.departed[-1, STAMP])
             progress = jnp.where(
-                ended, 1, jnp.minimum(state.origin / (edges[1] + lags[-1] + 1), 0.999)
+                ended, 1, jnp.minimum(state.origin / (edges[-1] + lags[-1] + 1), 0.999)
             )
             return state._replace(progress=progress), buffer
 
@@ -224,7 +234,7 @@ class LineKernel(Kernel):
     def _block(self, run: _Run, state: State, buffer: Array) -> tuple[State, Array]:
         """Pass a block of updates through every stage, and move the origin."""
         stages = jnp.asarray(self._stages)
-        last = jnp.full(len(run.opens), self._capacity, jnp.int32)
+        last = jnp.full(len(state.origin), self._capacity, jnp.int32)
         source = state.source
         block = _Block(buffer, last, source, source, source, state.nodes, state.sums)
         if self._squeezes:
@@ -316,18 +326,17 @@ class LineKernel(Kernel):
         gaps = clocks.draw(form.families, table, 0, uniform)
         stamp = running_sum(before[STAMP], gaps, form.wide)
         stamp = jnp.maximum(
-            stamp, (stamp > (run.closes + run.lags[-1])[None]) * jnp.asarray(NEVER, stamp.dtype)
+            stamp, (stamp > (run.edges[-1] + run.lags[-1])[None]) * jnp.asarray(NEVER, stamp.dtype)
         )
         serial = jnp.broadcast_to(slot + jnp.arange(1, self._tile + 1)[:, None], stamp.shape)
         fields = (stamp, jnp.zeros_like(stamp), serial.astype(stamp.dtype))[: len(before)]
         slots = jnp.concatenate([before[None], jnp.stack(fields, axis=1)])
         stream = Stream(slots, mask(jnp.ones(stamp.shape, bool), stamp.dtype))
 
-        added = jnp.zeros((self.wanted.rows, len(run.opens)), form.dtype)
-        if self.with_source:
-            added = self._measure(run, stream, self.nodes, run.site(0), uniform)
         scored = scores.of_source(form, run.shared, gaps, stream)
-        return stream, self._with_scores(run, added, scored), scored.score.astype(form.dtype)
+        entry = self.nodes if self.with_source else None
+        added = self._sums(run, run.site(0), entry, stream, scored, uniform)
+        return stream, added, scored.score.astype(form.dtype)
 
     def _hop(
         self,
@@ -366,16 +375,29 @@ class LineKernel(Kernel):
 
         streams = (arrivals, departures)
         scored = scores.of_node(form, run.shared, index, mean, draws, service, streams, gap_scores)
-        added = self._with_scores(run, self._measure(run, departures, index, site, uniform), scored)
+        added = self._sums(run, site, index, departures, scored, uniform)
         sums = set_row(sums, index + 1, row(sums, index + 1) + added)
         return departures, set_row(nodes, index, state), sums, run.site(index + 2)
 
-    def _measure(
-        self, run: _Run, stream: Stream, entry: Array | int, site: _Site, uniform: Uniforms
+    def _sums(
+        self,
+        run: _Run,
+        site: _Site,
+        entry: Array | int | None,
+        stream: Stream,
+        scored: scores.Scored,
+        uniform: Uniforms,
     ) -> Array:
-        window, thresholds = (site.opens, site.closes), row(run.inputs.thresholds, entry)
-        return sawtooth.measure(stream, window, self.wanted, thresholds, run.inputs.unit, uniform)
+        """(stretches, rows, paths): what a tile adds at the source, or at a node."""
 
-    def _with_scores(self, run: _Run, added: Array, scored: scores.Scored) -> Array:
-        rows = scored.sums(self.form, self.wanted, run.zero, run.opens, run.closes)
-        return jnp.concatenate([added, *rows])
+        def between(opens: Array, closes: Array) -> Array:
+            measured = jnp.zeros((self.wanted.rows, len(opens)), self.form.dtype)
+            if entry is not None:
+                window = (opens + site.lag, closes + site.lag)
+                thresholds, unit = row(run.inputs.thresholds, entry), run.inputs.unit
+                measured = sawtooth.measure(stream, window, self.wanted, thresholds, unit, uniform)
+            return jnp.concatenate([measured, *scored.sums(self.form, self.wanted, opens, closes)])
+
+        times = stream.stamp + stream.delay
+        span = jnp.minimum(times[0], scored.stamp[0]), jnp.maximum(times[-1], scored.stamp[-1])
+        return sawtooth.by_stretch(between, run.edges, span)

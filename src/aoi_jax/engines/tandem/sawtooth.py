@@ -1,9 +1,12 @@
 """What a stream of departures adds to the sums that the metrics are made of."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from aoi_jax._jax.tracing import loop
 from aoi_jax.engines.clocks import PENALTY_DRAW
 from aoi_jax.engines.tandem.hops import TILE
 from aoi_jax.engines.tandem.stream import Stream, where_set
@@ -43,6 +46,29 @@ def measure(
     if len(thresholds):
         totals = jnp.concatenate([totals, _time_above(thresholds, low + width, width)])
     return totals
+
+
+def by_stretch(
+    between: Callable[[Array, Array], Array], edges: Array, span: tuple[Array, Array]
+) -> Array:
+    """The sums ``between`` each two neighbouring edges, for a tile whose times lie in ``span``.
+
+    A tile touches few stretches, so each path goes through its own alone.
+    """
+    stretches = len(edges) - 1
+    if stretches == 1:
+        return between(edges[0], edges[1])[None]
+    first, last = ((edges[1:-1] <= time[None]).sum(0) for time in span)
+
+    paths = jnp.arange(len(first))
+
+    def add(turn: Array, sums: Array) -> Array:
+        own = first + turn
+        opens, closes = (edges.at[index, paths].get(mode="clip") for index in (own, own + 1))
+        return sums.at[own, :, paths].set(between(opens, closes).T, mode="drop")
+
+    like = jax.eval_shape(between, edges[0], edges[1])
+    return loop(0, (last - first).max() + 1, add, jnp.zeros((stretches, *like.shape), like.dtype))
 
 
 def _time_above(thresholds: Array, tops: Array, widths: Array) -> Array:

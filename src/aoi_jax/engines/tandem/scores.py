@@ -26,21 +26,15 @@ class Scored(NamedTuple):
     stamp: Array  # of the update that each draw is put down to
     began: Array  # the mask of the draws that were used
 
-    def sums(
-        self, form: Form, wanted: Wanted, zero: Array, opens: Array, closes: Array
-    ) -> list[Array]:
-        """Rows (1, paths): the controls over the window, and the scores from time ``zero``."""
+    def sums(self, form: Form, wanted: Wanted, opens: Array, closes: Array) -> list[Array]:
+        """Rows (1, paths): the controls or the scores of the updates stamped in a window."""
+        terms = [*self.controls] * wanted.controls + [self.score, self.fired] * wanted.scores
+        within = (self.stamp >= opens[None]) & (self.stamp < closes[None])
+        counts = self.began & mask(within, form.dtype)
+        kept = (where_set(counts, jnp.asarray(term, form.dtype)) for term in terms)
         # Behind a waiting place, LLVM does not vectorise the written-out sum of these terms.
-        waits = any(kind.waits for kind in form.disciplines)
-
-        def since(first: Array, terms: Sequence[tracing.Array]) -> list[Array]:
-            within = (self.stamp >= first[None]) & (self.stamp <= closes[None])
-            counts = self.began & mask(within, form.dtype)
-            kept = (where_set(counts, jnp.asarray(term, form.dtype)) for term in terms)
-            return [(term.sum(0) if waits else sawtooth.sum_slots(term))[None] for term in kept]
-
-        controls = since(opens, self.controls) if wanted.controls else []
-        return controls + (since(zero, [self.score, self.fired]) if wanted.scores else [])
+        waits = wanted.controls and any(kind.waits for kind in form.disciplines)
+        return [(term.sum(0) if waits else sawtooth.sum_slots(term))[None] for term in kept]
 
 
 def of_source(form: Form, shared: Shared, gaps: Array, stream: Stream) -> Scored:
