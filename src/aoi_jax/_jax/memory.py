@@ -180,12 +180,13 @@ class _Wide(Memory):
 
     def add(self, name: str, index: Int, amounts: Array, column: int = 0) -> None:
         cells = self._state[name]
-        amounts = jnp.pad(amounts, (column, cells.shape[1] - column - len(amounts)))
+        row = jnp.where(self._live, index, len(cells))
         if len(cells) <= 2 * _FEW_ROWS:
-            hit = (jnp.arange(len(cells)) == index) & self._live
-            cells += jnp.where(hit[:, None], amounts[None], 0)
+            words = jnp.arange(cells.size).reshape(cells.shape) - column
+            for offset, amount in enumerate(amounts):
+                cells += jnp.where(words == row * cells.shape[1] + offset, amount, 0)
         else:
-            cells = cells.at[jnp.where(self._live, index, len(cells))].add(amounts, mode="drop")
+            cells = cells.at[row, column : column + len(amounts)].add(amounts, mode="drop")
         self._state = self._state | {name: cells}
 
     def replace(self, name: str, new: Array) -> None:
