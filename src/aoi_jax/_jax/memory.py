@@ -171,11 +171,12 @@ class _Wide(Memory):
 
     def write(self, name: str, index: Int, new: Array) -> None:
         cells = self._state[name]
+        row = jnp.where(self._live, index, len(cells))
         if len(cells) <= _FEW_ROWS:
-            hit = (jnp.arange(len(cells)) == index) & self._live
-            cells = jnp.where(hit.reshape(-1, *[1] * new.ndim), new[None], cells)
+            rows = jax.lax.broadcasted_iota(row.dtype, cells.shape, 0)
+            cells = jnp.where(rows == row, new[None], cells)
         else:
-            cells = cells.at[jnp.where(self._live, index, len(cells))].set(new, mode="drop")
+            cells = cells.at[row].set(new, mode="drop")
         self._state = self._state | {name: cells}
 
     def add(self, name: str, index: Int, amounts: Array, column: int = 0) -> None:
