@@ -6,8 +6,9 @@ stays in view of the objectives. Both forms take one path, and give the same sum
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -117,6 +118,7 @@ def _forward(positions: Array, stamps: Array, before: Array) -> tuple[Array, Arr
     origin = jnp.where(positions == 0, size + order, _holder(positions, size, 1))
     for _ in range((BATCH - 1).bit_length()):
         origin = jnp.where(origin < size, origin, pick(origin, jnp.maximum(origin - size, 0)))
+        origin = _round_done(origin)
     new = pick(jnp.concatenate([stamps, before + order + 1]), origin)
     changes = new - pick(jnp.concatenate([stamps, new]), _holder(positions, size, 0))
     return stamps.at[positions].add(changes, **IN_BOUNDS), changes
@@ -134,7 +136,13 @@ def _backward(positions: Array, views: Array, weights: Array, later: Array) -> t
         seen = seen.at[parent].add(seen[size:], mode="drop")
         inside = (parent >= size) & (parent < none)
         parent = jnp.where(inside, pick(parent, jnp.where(inside, parent - size, 0)), none)
+        parent = _round_done(parent)
     return seen[:size], seen[size:]
+
+
+def _round_done(pointers: Array) -> Array:
+    """Fused, each round of doubling would double the code, and take minutes to compile."""
+    return cast(Array, jax.lax.optimization_barrier(pointers))
 
 
 def _holder(positions: Array, size: int, upstream: int) -> Array:
