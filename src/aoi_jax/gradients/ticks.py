@@ -5,11 +5,13 @@ stamp. Going forward gives the age that each tick removes. Going back gives how 
 stays in view of the objectives. Both forms take one path, and give the same sums.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from aoi_jax._jax.memory import Memory
@@ -17,6 +19,7 @@ from aoi_jax._jax.records import Int, look_up, pick
 from aoi_jax._jax.tracing import IN_BOUNDS, loop, row, set_row
 
 BATCH = 128  # ticks, which an accelerator takes at once
+_WORD = 32  # bits
 _UNROLLED = 4  # ticks in one turn of a CPU's loop
 
 
@@ -118,7 +121,6 @@ def _forward(positions: Array, stamps: Array, before: Array) -> tuple[Array, Arr
     origin = jnp.where(positions == 0, size + order, _holder(positions, size, 1))
     for _ in range((BATCH - 1).bit_length()):
         origin = jnp.where(origin < size, origin, pick(origin, jnp.maximum(origin - size, 0)))
-        origin = _round_done(origin)
     new = pick(jnp.concatenate([stamps, before + order + 1]), origin)
     changes = new - pick(jnp.concatenate([stamps, new]), _holder(positions, size, 0))
     return stamps.at[positions].add(changes, **IN_BOUNDS), changes
@@ -136,17 +138,18 @@ def _backward(positions: Array, views: Array, weights: Array, later: Array) -> t
         seen = seen.at[parent].add(seen[size:], mode="drop")
         inside = (parent >= size) & (parent < none)
         parent = jnp.where(inside, pick(parent, jnp.where(inside, parent - size, 0)), none)
-        parent = _round_done(parent)
     return seen[:size], seen[size:]
-
-
-def _round_done(pointers: Array) -> Array:
-    """Fused, each round of doubling would double the code, and take minutes to compile."""
-    return cast(Array, jax.lax.optimization_barrier(pointers))
 
 
 def _holder(positions: Array, size: int, upstream: int) -> Array:
     """Who holds the position ``upstream`` of each tick: ``size`` + an earlier tick, or itself."""
-    order, wanted = jnp.arange(BATCH, dtype=jnp.int32), positions - upstream
-    earlier = (order[:, None] > order[None]) & (positions[None] == wanted[:, None])
-    return jnp.maximum(jnp.where(earlier, size + order[None], 0).max(1), wanted)
+    # Each position has a bit for each tick. To compare all pairs would take minutes to compile.
+    word, bit = np.divmod(np.arange(BATCH), _WORD)
+    own = np.uint32(1) << bit.astype(np.uint32)
+    marks = jnp.zeros((size, BATCH // _WORD), np.uint32).at[positions, word].add(own, **IN_BOUNDS)
+    starts = np.arange(0, BATCH, _WORD, np.int32)
+    before = (2 ** np.clip(np.arange(BATCH)[:, None] - starts, 0, _WORD) - 1).astype(np.uint32)
+    wanted = jnp.maximum(positions - upstream, 0)
+    earlier = pick(marks, wanted) & before
+    latest = size + starts[None] + _WORD - 1 - jax.lax.clz(earlier).astype(jnp.int32)
+    return functools.reduce(jnp.maximum, jnp.where(earlier > 0, latest, 0).T, wanted)
