@@ -12,7 +12,7 @@ from aoi_jax._jax.tracing import Array
 # Over the window: the area under the age, the deliveries that lowered it, and their delays.
 AREA, DELIVERIES, DELAY, DROPS = range(4)
 
-CONTROLS, GAIN = 4, 2  # rows, as ``controls_of_a_draw`` lists them; and one of them
+CONTROLS = 4  # rows, as ``controls_of_a_draw`` lists them
 _STRATA = 4  # of an interval of ages, each with two points at which a penalty is read
 
 

@@ -13,7 +13,7 @@ from aoi_jax.engines.tandem import sawtooth
 from aoi_jax.engines.tandem.hops import Form, Shared
 from aoi_jax.engines.tandem.node import Service
 from aoi_jax.engines.tandem.stream import Stream, is_start, mask, where_set
-from aoi_jax.engines.totals import GAIN, Wanted, controls_of_a_draw
+from aoi_jax.engines.totals import Wanted, controls_of_a_draw
 from aoi_jax.model.distributions import Exponential
 
 
@@ -68,9 +68,12 @@ def of_node(
     )
     stamp = arrivals.stamp[:-1]
     controls = controls_of_a_draw(first, second, mean, stamp - departures.stamp[:-1], service.start)
-    if waits is False and form.families == (Exponential,):  # the gain leaves nothing for the rest
-        controls = [one if row == GAIN else jnp.zeros_like(one) for row, one in enumerate(controls)]
     queues = np.array([kind.room == np.inf for kind in form.disciplines])
+    if form.families == (Exponential,) and not queues.any():
+        # Sums cost time, and here two explain as much as four; on the paper's line, one does.
+        _, squared, by_gain, by_age = controls
+        none = jnp.zeros_like(by_gain)
+        controls = [none, none, by_gain, none if waits is False else squared + by_age]
     if queues.any():  # a long gap shortens the first queue, just as a short service does
         first_queue = (index == 0) & jnp.asarray(queues)[discipline]
         controls[-1] -= jnp.where(first_queue, gap_scores * service.start, 0)
