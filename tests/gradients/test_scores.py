@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 
 import aoi_jax as aoi
+from aoi_jax.engines.base import Timing
+from aoi_jax.engines.totals import Wanted
+from aoi_jax.simulation.options import Options
+from aoi_jax.simulation.simulator import Simulator, numbers_of
 from reference import LINE, MIXED, agrees, differences
 
 EVEN = MIXED.replace(service_rates=[1, 1, 1])
@@ -52,3 +56,28 @@ def test_estimators_mix_where_only_some_clocks_have_a_score():
     ):
         aoi.sensitivity(periodic, estimator="scores")
     assert np.array_equal(slopes.to_pandas().derivative, slopes.rates.mean)
+
+
+@pytest.mark.parametrize("engine", ["auto", pytest.param("events", marks=pytest.mark.study)])
+def test_each_window_of_a_path_has_the_totals_of_its_own_time(engine):
+    """Coupled runs share their draws, so a plain run over the third window sees the same path."""
+    options, one = Options.of(8), np.ones(1)
+    engine, numbers = Simulator.of(MIXED, options, engine).engine.coupled(), numbers_of(MIXED)
+
+    def totals(wanted, warmup, window):
+        timing = Timing(warmup * one, 0 * one, window * one)
+        inputs = engine.path_inputs(numbers, timing, np.uint64(1), one > 0)
+        return options.runner(engine, wanted).totals(inputs, range(8), 8)
+
+    cut, third = totals(Wanted(windows=6), 30, 120), totals(Wanted(), 70, 20)
+    np.testing.assert_allclose(cut.sums[:, 3], third.sums, rtol=1e-9)
+    # The source's gaps add up to the time, so its scores and its counts give that, but for one gap.
+    scores, counts = cut.scores[0, :, 0].sum(0)
+    np.testing.assert_allclose(counts - scores, 150, atol=8)
+
+
+@pytest.mark.study
+def test_a_line_so_long_that_a_path_has_one_window():
+    line = aoi.Line(1.0, np.append(np.full(128, 20.0), [1.0, 0.5]))
+    slopes = aoi.sensitivity(line, 5, estimator="scores", paths=256, updates=4000)
+    agrees(slopes.rates[np.array([0, -2, -1])], [-1, -1, -4], within=0.15)

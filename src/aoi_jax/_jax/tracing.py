@@ -55,6 +55,11 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_single(value: Array | float, ndim: int = 0) -> bool:
+    """Whether a part of a result is concrete, and has no axis from ``vmap`` beyond its own."""
+    return not is_traced(value) and np.ndim(value) == ndim
+
+
 def plain(number: Array) -> Array | float:
     """One number as a Python float, unless it is traced."""
     return number if is_traced(number) else float(number)

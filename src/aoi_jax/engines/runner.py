@@ -7,18 +7,16 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from aoi_jax._jax import devices as hardware
-from aoi_jax._jax import float64, process, random, sharding
+from aoi_jax._jax import float64, launch, process, random, sharding
 from aoi_jax._jax.threads import in_order
-from aoi_jax._jax.tracing import Array, flatten, is_traced, loop, tree_map, xp
+from aoi_jax._jax.tracing import Array, is_traced, loop, tree_map, xp
 from aoi_jax.engines.base import Kernel
 from aoi_jax.engines.pieces import InPieces
 
@@ -31,7 +29,17 @@ Fold = Callable[[Any, Any, Array, Array], Any]
 A spare lane has a row past the last one.
 """
 
-_NARROWEST = 8
+_NARROWEST = 8  # paths in a block: one vector of a CPU
+_LEAST_HOPS = 64  # what it costs to start a path
+_CALLS = 4  # of ``fold`` between two looks at the progress, so that the threads end together
+
+
+class _Share(NamedTuple):
+    """Some consecutive paths, and where they run."""
+
+    device: Any
+    first: int
+    paths: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,39 +93,26 @@ class Runner:
         process.claim_threads("JAX")
         platform, threads = self.devices[0].platform, hardware.threads(self.devices)
         kernel, width = self.kernel.on(platform), max(self.width(platform, 1), least)
-        length = (
-            float((inputs.timing.warmup + inputs.timing.window)[0]) * len(inputs.thresholds) ** 0.5
-        )
-        share = width * max(1, int(hardware.tuning(platform).effort / 4 / width / max(length, 64)))
+        length = float((inputs.timing.warmup + inputs.timing.window)[0])
+        hops = max(length * len(inputs.thresholds) ** 0.5, _LEAST_HOPS)  # of a path, as on a line
+        share = width * max(1, int(hardware.tuning(platform).effort / _CALLS / width / hops))
         shares = [
-            (self.devices[index % len(self.devices)], first, min(share, int(count) - first))
+            _Share(self.devices[index % len(self.devices)], first, min(share, int(count) - first))
             for index, first in enumerate(range(0, int(count), share))
         ]
-        own = [item for item in shares if item[0].process_index == jax.process_index()]
-        compiling = threading.Lock()
+        own = [one for one in shares if one.device.process_index == jax.process_index()]
+        own = own or [_Share(jax.local_devices()[0], 0, 0)]
 
-        def run(item: tuple[Any, int, int]) -> Any:
-            with float64.scope():
-                given = jax.device_put((inputs, self.shared, item[1], item[2], add), item[0])
-                with compiling:
-                    leaves, tree = flatten(given)
-                    types = tuple(
-                        jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in leaves
-                    )
-                    program = _compile_fold(kernel, width, platform, tree, types)
-                return tree_map(np.asarray, program(*given))
+        def run(one: _Share) -> Any:
+            given = (inputs, self.shared, one.first, one.paths, add)
+            return launch.call(_fold, kernel, width, one.device, *given)
 
         summed = None
-        for index, found in enumerate(
-            in_order(run, own or [(jax.local_devices()[0], 0, 0)], threads * len(self.devices))
-        ):
+        for done, found in enumerate(in_order(run, own, threads * len(self.devices)), 1):
             summed = found if summed is None else tree_map(np.add, summed, found)
             if progress:
-                progress(min(1, (index + 1) / max(len(own), 1)))
-        if hardware.spans_hosts(self.devices):
-            with float64.scope():
-                return tree_map(lambda part: part.sum(0), multihost_utils.process_allgather(summed))
-        return summed
+                progress(done / len(own))
+        return launch.summed_over_hosts(summed) if hardware.spans_hosts(self.devices) else summed
 
     def _traced(self, inputs: Any, first: int, count: Array | int, add: Fold, least: int) -> Any:
         def run(platform: str) -> Any:
@@ -141,9 +136,8 @@ class Runner:
         shapes = jax.tree.map(
             lambda a: np.broadcast_to(a[..., :1], (*a.shape[:-1], lanes_at_once)), inputs
         )
-        leaves, tree = flatten((shapes, self.shared))
+        program = launch.program(kernel, self.devices, shapes, self.shared)
         with sharding.outside_traces(), float64.scope():
-            program = _compile(kernel, self.devices, tree, tuple(map(jax.typeof, leaves)))
             shared = program.place(self.shared, False)
         stop = threading.Event()
         running: dict[int, float] = {}
@@ -183,17 +177,6 @@ def _fold(
     shapes = jax.eval_shape(lambda: step(0, None))
     zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     return loop(0, -(-len(inputs.seed) * count // width), step, zeros)
-
-
-@functools.lru_cache(maxsize=16)
-def _compile_fold(kernel: Kernel, width: int, platform: str, tree: Any, types: Any) -> Any:
-    lowered = jax.jit(functools.partial(_fold, kernel, width)).lower(*tree.unflatten(types))
-    return lowered.compile(_options(kernel, platform))
-
-
-def _options(kernel: Kernel, platform: str) -> dict[str, Any]:
-    options = hardware.compiler_options(platform, kernel.long_step)
-    return options | hardware.quick_compiling(platform, kernel.one_function)
 
 
 def part(progress: Progress | None, index: int, parts: int) -> Progress | None:
@@ -239,70 +222,3 @@ def _add_groups(rows: int, groups: int, summed: Any, block: Any, row: Array, pat
 @functools.partial(jax.jit, static_argnums=0)
 def _whole(kernel: Kernel, inputs: Any, shared: Any) -> Any:
     return kernel.totals(kernel.advance(inputs, shared, kernel.start(inputs, shared), jnp.inf).sums)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    """A compiled kernel, and how arrays get to its devices and back."""
-
-    start: Callable[..., Any]
-    advance: Callable[..., Any]
-    place: Callable[[Any, bool], Any]  # a tree, and whether its last axis is the path
-    fetch: Callable[[Any], Any]
-
-
-@functools.lru_cache(maxsize=48)  # each holds hundreds of memory maps, which the system limits
-def _compile(kernel: Kernel, devices: tuple[Any, ...], tree: Any, types: Any) -> _Program:
-    """The kernel's two functions. Each device takes its part of the last axis."""
-    tuning = hardware.tuning(devices[0].platform)
-    mesh = Mesh(np.array(devices), ("paths",))
-    inputs, shared = tree.unflatten([jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
-    effort = tuning.effort * len(devices) / inputs.seed.shape[-1]
-
-    def spec(leaf: Array, by_path: bool = True) -> PartitionSpec:
-        return PartitionSpec(*[None] * (leaf.ndim - 1), "paths") if by_path else PartitionSpec()
-
-    def placing(leaf: Array, by_path: bool) -> Any:
-        if len(devices) == 1:
-            return jax.sharding.make_single_device_sharding(devices[0])
-        return NamedSharding(mesh, spec(leaf, by_path))
-
-    def place(arrays: Any, by_path: bool) -> Any:
-        if len(devices) == 1:  # a call moves host arrays for less than a separate step would
-            return arrays if by_path else jax.device_put(arrays, devices[0])
-        return jax.tree.map(
-            lambda a: jax.make_array_from_callback(a.shape, placing(a, by_path), a.__getitem__),
-            jax.tree.map(np.asarray, arrays),
-        )
-
-    def typed(shapes: Any, by_path: bool) -> Any:
-        return jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=placing(a, by_path)), shapes
-        )
-
-    start: Any = kernel.start
-    advance: Any = functools.partial(kernel.advance, effort=effort)
-    if len(devices) > 1:
-        lanes = jax.tree.map(spec, inputs)
-        states = jax.tree.map(spec, jax.eval_shape(start, inputs, shared))
-        mapped = functools.partial(jax.shard_map, mesh=mesh, out_specs=states, check_vma=False)
-        start = mapped(start, in_specs=(lanes, PartitionSpec()))
-        advance = mapped(advance, in_specs=(lanes, PartitionSpec(), states))
-    arguments = (typed(inputs, True), typed(shared, False))
-    started = jax.jit(start).lower(*arguments)
-    state = typed(started.out_info, True)
-    placed = jax.tree.map(lambda a: a.sharding, state)
-    lowered = jax.jit(advance, donate_argnums=2, out_shardings=placed).lower(*arguments, state)
-    platform = devices[0].platform
-    fetch: Any = np.asarray
-    if hardware.spans_hosts(devices):
-
-        def fetch(array: Array) -> Any:
-            return multihost_utils.process_allgather(array, tiled=True)
-
-    start = started.compile(hardware.quick_compiling(platform))
-    return _Program(start, lowered.compile(_options(kernel, platform)), place, fetch)
-
-
-process.holds_code(_compile.cache_clear)
-process.holds_code(_compile_fold.cache_clear)

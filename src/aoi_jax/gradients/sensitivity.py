@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, is_traced, tree_map, xp
+from aoi_jax._jax.tracing import Array, is_single, is_traced, tree_map, xp
 from aoi_jax.engines.runner import Progress
 from aoi_jax.gradients import differences
 from aoi_jax.gradients.choice import ESTIMATORS
@@ -117,7 +117,7 @@ class Sensitivity(Tabular):
             return self.rates.mean * rates / self.value.mean
 
     def to_table(self) -> Table | None:
-        if is_traced(self) or np.ndim(self.value.mean):
+        if not is_single(self.value.mean):
             return None
         system, name = self.system, self.metric.replace("_", " ")
         where = system.entry_name(self.node)

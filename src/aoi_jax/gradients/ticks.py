@@ -147,7 +147,7 @@ def _holder(positions: Array, size: int, upstream: int) -> Array:
     word, bit = np.divmod(np.arange(BATCH), _WORD)
     own = np.uint32(1) << bit.astype(np.uint32)
     marks = jnp.zeros((size, BATCH // _WORD), np.uint32).at[positions, word].add(own, **IN_BOUNDS)
-    starts = np.arange(0, BATCH, _WORD, np.int32)
+    starts = np.arange(0, BATCH, _WORD, dtype=np.int32)
     before = (2 ** np.clip(np.arange(BATCH)[:, None] - starts, 0, _WORD) - 1).astype(np.uint32)
     wanted = jnp.maximum(positions - upstream, 0)
     earlier = pick(marks, wanted) & before

@@ -52,6 +52,17 @@ def require(name: str, values: Array | float, holds: Callable[[Array], Array], d
         raise ValueError(f"{place} is {flat[first]:g}, but must be {demand}.")
 
 
+def require_concrete(values: object, refusal: str) -> None:
+    """Refuse what ``jit``, ``vmap`` or ``grad`` hides from view."""
+    if is_traced(values):
+        raise ValueError(refusal)
+
+
+def require_host(name: str, *arguments: object) -> None:
+    """Refuse to trace a function whose loop runs in Python."""
+    require_concrete(arguments, f"{name} runs its own loop. Call it outside jit, vmap and grad.")
+
+
 def is_positive(values: Array) -> Array:
     """Elementwise: above zero and finite."""
     return (values > 0) & (values < np.inf)
@@ -65,8 +76,7 @@ def is_time(values: Array) -> Array:
 def fraction(name: str, value: object, example: str) -> float:
     """One concrete number strictly between 0 and 1."""
     number = scalar(name, value)
-    if is_traced(number):
-        raise ValueError(f"{name} cannot be traced. Pass a number, such as {example}.")
+    require_concrete(number, f"{name} cannot be traced. Pass a number, such as {example}.")
     require(name, number, lambda x: (x > 0) & (x < 1), f"between 0 and 1, such as {example}")
     return float(number)
 
@@ -177,8 +187,9 @@ def wrong_count(name: str, count: int, nodes: int, kind: str = "node") -> str:
 
 def count(name: str, value: object, least: int, most: int, reason: str = "") -> int:
     """A whole number within limits; ``reason`` explains the lower one."""
-    if is_traced(value):
-        raise ValueError(f"{name} sets the size of the run, so it cannot be traced. Pass an int.")
+    require_concrete(
+        value, f"{name} sets the size of the run, so it cannot be traced. Pass an int."
+    )
     number = np.asarray(value)[()] if isinstance(value, np.ndarray | jax.Array) else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real) or not _is_whole(number):
         raise ValueError(f"{name} must be a whole number, not {_short(value)}.")

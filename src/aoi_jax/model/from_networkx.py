@@ -12,7 +12,7 @@ from aoi_jax.model.parts import Link, Source, checked_name, unchecked
 
 
 def parts(
-    graph: Any, sources: Iterable[Source], rate: Number, options: dict[str, Any]
+    graph: Any, sources: Iterable[Source], rate: Number | str, options: dict[str, Any]
 ) -> tuple[list[Source], list[Link], Any]:
     """The sources, the links and the routes, for the arguments of ``Network.from_networkx``."""
     routes, links = options.pop("routes", None), []

@@ -135,8 +135,7 @@ Part = TypeVar("Part", Source, Link)
 def checked_burst(burst: object, loss: Number) -> float:
     """The mean length of a run of losses. A short one leaves too few runs for a large loss."""
     length = checks.positive_number("burst", burst)
-    if is_traced(length):
-        raise ValueError("burst cannot be traced. Pass a number.")
+    checks.require_concrete(length, "burst cannot be traced. Pass a number.")
     least = 1.0 if is_traced(loss) else max(1.0, float(loss / (1 - loss)))
     if length < least * (1 - 1e-12):
         raise ValueError(

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from aoi_jax._jax import float64, programs, sharding
-from aoi_jax._jax.tracing import Host, is_traced
+from aoi_jax._jax.tracing import Host
+from aoi_jax.model import checks
 from aoi_jax.model.arguments import Penalty
 
 _STEEPEST_POWER = 24  # a penalty that outgrows age ** this is treated as exponential
@@ -42,8 +43,7 @@ class Checked:
                 "the penalty must take one age and return one number, in jax.numpy: use jnp.exp "
                 "for np.exp or math.exp, and jnp.where for if."
             ) from error
-        if is_traced(numbers):
-            raise ValueError(_TRACED)
+        checks.require_concrete(numbers, _TRACED)
         return cls(function, program.digest(numbers))
 
     def __call__(self, ages: jax.Array) -> jax.Array:

@@ -17,7 +17,7 @@ from aoi_jax.model.protocols.protocol import Protocol
 from aoi_jax.model.system import System, checked
 from aoi_jax.model.tables import Table, Tabular
 from aoi_jax.optimize.region import VARY, Region, stand_in
-from aoi_jax.optimize.tuning import SearchOptions, require_concrete, search, summary
+from aoi_jax.optimize.tuning import SearchOptions, search, summary
 
 
 class History(NamedTuple):
@@ -125,7 +125,7 @@ def allocate(
         raise ValueError(
             "allocate is for the rates of a line or a network. For a protocol, use tune."
         )
-    require_concrete(
+    checks.require_host(
         "allocate", system, budget, costs, threshold, bounds, arrival_bounds, weights, key
     )
     region = Region.of(

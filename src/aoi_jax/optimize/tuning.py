@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypedDict, Unpack
 import numpy as np
 import optax
 
-from aoi_jax._jax.tracing import Host, is_traced
+from aoi_jax._jax.tracing import Host
 from aoi_jax.engines.runner import Progress
 from aoi_jax.gradients.named import Goal
 from aoi_jax.gradients.sensitivity import checked_metric
@@ -129,7 +129,7 @@ def tune(
     system = checked(system)
     if not isinstance(bounds, Mapping) or not bounds:
         raise ValueError('bounds must be a dict of names, as in {"route_1": (0, 1)}.')
-    require_concrete("tune", system, dict(bounds), budget, costs, key)
+    checks.require_host("tune", system, dict(bounds), budget, costs, key)
     region = Region.named(system, bounds, budget, costs)
     given = np.array([system.params[name] for name in bounds], float)
     for name in np.array(list(bounds))[np.isinf(given)]:
@@ -144,12 +144,6 @@ def tune(
     found = search(system, list(bounds), region, (given, start), key, options)
     checks.warn([f"tune did not converge: {found.message}"] * bool(found.message), depth=1)
     return found
-
-
-def require_concrete(name: str, *arguments: object) -> None:
-    """Refuse a call under a trace."""
-    if is_traced(arguments):
-        raise ValueError(f"{name} runs its own loop. Call it outside jit, vmap and grad.")
 
 
 def search(

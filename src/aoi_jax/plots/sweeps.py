@@ -1,6 +1,7 @@
 """A metric against a swept value."""
 
 import collections
+import re
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -32,7 +33,7 @@ def sweep(
 
     >>> import aoi_jax as aoi
     >>> sweep(aoi.sweep(aoi.Line(1.0, [1.0]), over={"mu_1": [1, 2]})).get_xlabel()
-    'mu 1'
+    'mu_1'
     """
     style.require(found, Sweep)
     records = found.records
@@ -66,7 +67,7 @@ def sweep(
         )
     if np.isfinite(exact).any():
         ax.plot([], [], label="exact", **style.EXACT)
-    names = [style.literal(name.replace("_", " ")) for name in (x, metric)]
+    names = [style.literal(re.sub(r"_(?!\d)", " ", name)) for name in (x, metric)]
     return style.finish(ax, *names)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from aoi_jax._jax.float64 import scope
-from aoi_jax._jax.tracing import Array, Host, is_traced, tree_map
+from aoi_jax._jax.tracing import Array, Host, tree_map
 from aoi_jax.engines.runner import Progress, part
 from aoi_jax.engines.slots import Slots
 from aoi_jax.engines.tandem.engine import Tandem
@@ -84,8 +84,7 @@ def compare(
     array([-0.5])
     """
     pair = [scheduled(one, policy) or checked(one) for one in (a, b)]
-    if is_traced([one for one in pair if isinstance(one, System)], key, options):
-        raise ValueError("compare runs its own loop. Call it outside jit, vmap and grad.")
+    checks.require_host("compare", [one for one in pair if isinstance(one, System)], key, options)
     sizes = Options.given(options)
     if sizes.rtol is not None:
         raise ValueError("a difference may be 0, so it has no rtol. Set paths instead.")

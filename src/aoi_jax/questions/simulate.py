@@ -16,7 +16,12 @@ from aoi_jax.shs.model import Model
 from aoi_jax.shs.protocols import as_protocol
 from aoi_jax.simulation import report, tails
 from aoi_jax.simulation.batch import Estimates
-from aoi_jax.simulation.options import DEFAULT_MAX_PATHS, SECOND_ORDER, Options, require_concrete
+from aoi_jax.simulation.options import (
+    DEFAULT_MAX_PATHS,
+    SECOND_ORDER,
+    Options,
+    check_host_options,
+)
 from aoi_jax.simulation.plan import Plan
 from aoi_jax.simulation.result import Simulation, from_estimates
 from aoi_jax.simulation.simulator import Simulator, numbers_of
@@ -101,7 +106,7 @@ def simulate(
     simulator = Simulator.of(system, options, engine, room)
     numbers = numbers_of(system, *without_derivative((thresholds, warmup), _NO_SETTING), key)
     traced = tuple(system.traced)
-    require_concrete(numbers, rtol, device)
+    check_host_options(numbers, rtol, device)
 
     if progress and not is_traced(numbers):
         progress(0.0)

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 
-from aoi_jax._jax.tracing import Array, is_traced, xp
+from aoi_jax._jax.tracing import Array, is_single, xp
 from aoi_jax.model.line import Line, checked, is_preemptive_line
 from aoi_jax.model.tables import Table, Tabular
 from aoi_jax.shs.builders import fake_updates, occupancy
@@ -32,7 +32,7 @@ class LineSolution(Tabular):
     model: str = dataclasses.field(metadata={"static": True})
 
     def to_table(self) -> Table | None:
-        if is_traced(self) or self.age.ndim != 1:
+        if not is_single(self.age, 1):
             return None
         table = Table.labelled({"node": node + 1} for node in range(len(self.age)))
         table.add("age", "age", self.age, ".10g")

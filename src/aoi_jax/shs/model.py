@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_jax._jax.tracing import Array, is_traced
+from aoi_jax._jax.tracing import Array, is_single
 from aoi_jax.model import checks, text
+from aoi_jax.model.arguments import Values
 from aoi_jax.shs.table import ZERO, Changes, Names, Table, require_size
 
 _MOST_VARIABLES_SHOWN = 12
@@ -109,9 +110,9 @@ class Model:
         """``(source, target, rate, A)`` for each link. A matrix is built when it is read."""
         return _Transitions(self)
 
-    def with_rates(self, rates: Array) -> "Model":
+    def with_rates(self, rates: Values) -> "Model":
         """The same table with another rate on each link."""
-        return checked(Model.tree_unflatten(self._table, (rates,)))
+        return checked(Model.tree_unflatten(self._table, (checks.vector("rates", rates),)))
 
     def __repr__(self) -> str:
         states, variables = self._table.growth.shape
@@ -119,7 +120,7 @@ class Model:
 
     def __str__(self) -> str:
         table = self._table
-        if is_traced(self) or np.ndim(self.rates) != 1:
+        if not is_single(self.rates, 1):
             return repr(self)
 
         def link(index: int) -> list[str]:
@@ -178,8 +179,9 @@ def checked_rate(name: str, value: object) -> Array:
 
 def _checked_growth(growth: ArrayLike) -> Array:
     growth = checks.as_floats("growth", growth)
-    if is_traced(growth):
-        raise ValueError("growth cannot be traced. Pass numbers; only rates have derivatives.")
+    checks.require_concrete(
+        growth, "growth cannot be traced. Pass numbers; only rates have derivatives."
+    )
     if growth.ndim != 2 or growth.size == 0:
         raise ValueError(
             f"growth has shape {growth.shape}, but needs a row for each state and a column for "
@@ -214,8 +216,7 @@ def _find(kind: str, value: object, index: dict[str, int], count: int) -> int:
 
 def _changes(reset: object, index: dict[str, int], count: int) -> list[tuple[int, int]]:
     """(variable, origin) wherever a reset, in any of its three forms, is not the identity."""
-    if is_traced(reset):
-        raise ValueError("its reset cannot be traced. Pass a list or a NumPy array.")
+    checks.require_concrete(reset, "its reset cannot be traced. Pass a list or a NumPy array.")
     if not isinstance(reset, Mapping):
         entries = np.array(reset.toarray() if hasattr(reset, "toarray") else reset, dtype=object)
         if entries.shape == (count, count):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aoi_jax._jax.derivatives import OnHost, differentiable
-from aoi_jax._jax.tracing import Array, Host, is_traced, xp
+from aoi_jax._jax.tracing import Array, Host, is_single, is_traced, xp
 from aoi_jax.model import checks
 from aoi_jax.model.tables import Table, Tabular
 from aoi_jax.shs import adjoint, balance, on_host
@@ -61,7 +61,7 @@ class Solution(Tabular):
         return " and ".join(_METHODS[code] for code in np.unique(self._method))
 
     def to_table(self) -> Table | None:
-        if is_traced(self) or np.ndim(self.age):
+        if not is_single(self.age):
             return None
         spread = "" if self.age_variance is None else f", variance {self.age_variance:.12g}"
         table = Table(len(self.pi), [], caption(self), f"age {self.age:.12g}{spread}")
@@ -179,6 +179,11 @@ def _on_host(recipe: Recipe, equations: Equations, method: str, small: int) -> O
     """NumPy serves a concrete model, also under a plain ``grad``, unless its solve fails."""
 
     def value(rates: Host) -> Balanced | None:
+        return solved(np.asarray(rates, float).tobytes())
+
+    @functools.lru_cache(maxsize=1)  # a derivative starts from the value that was just found
+    def solved(given: bytes) -> Balanced | None:
+        rates = np.frombuffer(given)
         if not (rates.min() > 0 and _suits_host(recipe, len(equations.cell), method, rates, small)):
             return None
         found = balance.solve_on_host(recipe, equations, rates)

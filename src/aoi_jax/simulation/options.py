@@ -93,8 +93,7 @@ class Options:
                 raise ValueError(f"paths is {paths:,}, above max_paths. Raise max_paths.")
             paths = max(paths, _LEAST_ADAPTIVE_PATHS)
         levels = checks.optional(checks.levels, "quantiles", quantiles)
-        if is_traced(levels):
-            raise ValueError("quantiles cannot be traced. Pass a list of numbers.")
+        checks.require_concrete(levels, "quantiles cannot be traced. Pass a list of numbers.")
         return cls(
             paths,
             updates,
@@ -162,7 +161,7 @@ def first_seed(numbers: Numbers | Array) -> Array:
     return random.row_seeds(words, np.zeros(1, np.int64))
 
 
-def require_concrete(inputs: object, rtol: object, device: Device) -> None:
+def check_host_options(inputs: object, rtol: object, device: Device) -> None:
     """Refuse the options that need a loop on the host, under a trace."""
     if is_traced(inputs) and (rtol is not None or device is not None):
         raise ValueError(

@@ -86,8 +86,7 @@ class SamplePaths(Tabular):
         return table
 
     def _stacked(self) -> tuple[Host, Host]:
-        if is_traced(self):
-            raise ValueError("read the ages of sample paths outside jit, vmap and grad.")
+        checks.require_concrete(self, "read the ages of sample paths outside jit, vmap and grad.")
         arrivals, departures = (np.asarray(a, float) for a in (self.arrivals, self.departures))
         shape = departures.shape[-2:]
         return arrivals.reshape(-1, shape[0]), departures.reshape(-1, *shape)

@@ -11,7 +11,7 @@ import numpy as np
 from aoi_jax._jax import random
 from aoi_jax._jax.float64 import sealed
 from aoi_jax._jax.memory import Memory, on_each_path
-from aoi_jax._jax.tracing import Array, Host, is_traced, tree_map, xp
+from aoi_jax._jax.tracing import Array, Host, is_single, tree_map, xp
 from aoi_jax.engines.base import Numbers, PathInputs, Timing
 from aoi_jax.engines.events.engine import Events
 from aoi_jax.engines.events.ledger import Fate
@@ -145,7 +145,7 @@ class ProtocolTrace(Tabular):
         return np.repeat(times, 2)[1:], np.append(np.stack([after[:-1], before], 1), after[-1])
 
     def to_table(self) -> Table | None:
-        if is_traced(self) or np.ndim(self.time) != 2:
+        if not is_single(self.time, 2):
             return None
         listing, path = self.system.listing, np.indices(self.time.shape)[0].ravel()
         table = Table(len(path), [], "each event, with the ages just after it")
@@ -178,10 +178,9 @@ def of_protocol(protocol: Protocol, key: Key, paths: int, events: int) -> Protoc
 def of_network(net: Network, key: Key, paths: int, updates: int) -> NetworkTrace:
     """Follow each path until its sources have made so many updates in all."""
     numbers, engine = numbers_of(net, key=key), Events.of(net).coupled()
-    if is_traced(numbers):
-        raise ValueError(
-            "a network's trace has no fixed length. Take it outside jit, vmap and grad."
-        )
+    checks.require_concrete(
+        numbers, "a network's trace has no fixed length. Take it outside jit, vmap and grad."
+    )
     lines, timed = 4 * updates, net.wiring.fresh.all()  # with no updates to count, time counts
     while True:
         checks.count("the lines of all paths' traces", paths * lines, 1, MAX_LINES)

@@ -44,7 +44,7 @@ class Aloha:
     p: Array
     threshold: Array
 
-    def __init__(self, p: Number | Values, threshold: Number | None = 1) -> None:
+    def __init__(self, p: Values, threshold: Number | None = 1) -> None:
         p = checks.as_floats("p", p)
         vars(self).update(
             p=chances("p", p).reshape(p.shape)[()], threshold=checks.scalar("threshold", threshold)
@@ -169,10 +169,10 @@ def _penalised_index(channel: Channel, whittle: bool) -> Array:
     Max-weight takes h (f(h + 1) - f(1)). Whittle's is h times the mean penalty at the next success
     after h, less the penalties up to h.
     """
-    if is_traced(channel.success):
-        raise ValueError(
-            "an index for a penalty needs concrete chances. Build the channel outside jit."
-        )
+    checks.require_concrete(
+        channel.success,
+        "an index for a penalty needs concrete chances. Build the channel outside jit.",
+    )
     ages = np.arange(_INDEXED_AGES + 64 * channel.sources)[:, None]
     costs = np.minimum(penalties_at(channel, ages[:, 0] + 1), _HUGE)
     if not whittle:

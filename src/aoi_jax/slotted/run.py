@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from aoi_jax._jax import float64, programs
 from aoi_jax._jax.float64 import sealed
-from aoi_jax._jax.tracing import Array, flatten, is_traced, tree_map, xp
+from aoi_jax._jax.tracing import Array, flatten, is_single, is_traced, tree_map, xp
 from aoi_jax.engines.base import Numbers
 from aoi_jax.engines.runner import Progress
 from aoi_jax.engines.slots import Form, Shared, Slots
@@ -28,9 +28,9 @@ from aoi_jax.simulation.options import (
     MAX_UPDATES,
     MAX_WORK,
     Options,
+    check_host_options,
     first_seed,
     one_row,
-    require_concrete,
 )
 from aoi_jax.simulation.plan import Plan
 from aoi_jax.simulation.result import STATIC, about, caption, with_metrics
@@ -100,7 +100,7 @@ class Schedule(Tabular):
     attempts: Estimate | None = None
 
     def to_table(self) -> Table | None:
-        if is_traced(self) or np.ndim(self.cost.mean):
+        if not is_single(self.cost.mean):
             return None
         rows = ({"source": index} for index in range(self.channel.sources))
         table = with_metrics(
@@ -161,7 +161,7 @@ def simulate(
     given = numbers_of(thresholds, warmup, key)
     numbers = given._replace(thresholds=given.thresholds // 1)
     form, shared = compiled(channel, policy)
-    require_concrete((shared, numbers), rtol, device)
+    check_host_options((shared, numbers), rtol, device)
     wanted = options.wanted(Slots(form, shared), numbers)
 
     def run(shared: Shared, numbers: Numbers) -> tuple[Plan, Estimates]:

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 
 from aoi_jax._jax import random
-from aoi_jax._jax.tracing import Host, is_traced, product, tree_map
+from aoi_jax._jax.tracing import Host, product, tree_map
 from aoi_jax.engines.runner import Progress
 from aoi_jax.model import checks
 from aoi_jax.model.arguments import Key
@@ -106,8 +106,7 @@ def train(
     3.0
     """
     channel, words = checked(channel), checks.seed_words(key)
-    if is_traced(channel, params, words):
-        raise ValueError("train runs its own loop. Call it outside jit, vmap and grad.")
+    checks.require_host("train", channel, params, words)
     checks.count("the number of sources to train on", channel.sources, 1, MAX_SOURCES)
     steps, paths = checks.count("steps", steps, 1, 10**7), checks.count("paths", paths, 1, 2**16)
     floats, whole = _split(params)

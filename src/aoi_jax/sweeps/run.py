@@ -8,7 +8,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from aoi_jax._jax import random
-from aoi_jax._jax.tracing import is_traced
 from aoi_jax.engines.runner import Progress
 from aoi_jax.files.grid import Grid, as_grid
 from aoi_jax.files.reading import FilePath
@@ -73,8 +72,10 @@ def sweep(
     """
     swept = over is not None
     grid = combinations(grid, over, policy) if over is not None else _listed(grid, defaults, policy)
-    if is_traced([one for one in grid.lines if isinstance(one, System)], key, options):
-        raise ValueError("sweep runs its own loop. Under jit or grad, use jax.vmap of simulate.")
+    checks.require_concrete(
+        ([one for one in grid.lines if isinstance(one, System)], key, options),
+        "sweep runs its own loop. Under jit or grad, use jax.vmap of simulate.",
+    )
     sizes, words = Options.given(options), np.asarray(checks.seed_words(key))
     thresholds, warmup = options.get("thresholds"), options.get("warmup")
     file = None if output is None else results_file(output, sizes.devices)

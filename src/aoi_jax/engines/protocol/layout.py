@@ -34,9 +34,7 @@ class Layout(NamedTuple):
 
     table: clocks.Table
     timer: Array  # (states, names)
-    age: (
-        Array  # (states, names): the age that it waits for, or else that it gives the first monitor
-    )
+    age: Array  # (states, names): the age that it waits for, or gives the first monitor
     first: Array  # (states, names): its first outcome. At a tie, the lower one happens.
     slope: Array  # (states, ages + 1): the last age is always 0
     outcomes: Records[Outcome]

@@ -18,10 +18,9 @@ from aoi_jax._jax import random
 from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, set_row
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import FirstDraw, Kernel, PathInputs
-from aoi_jax.engines.tandem import hops, node, sawtooth, scores
+from aoi_jax.engines.tandem import hops, node
 from aoi_jax.engines.tandem.hops import TILE, Form, Shared
 from aoi_jax.engines.tandem.stream import (
-    NEVER,
     SERIAL,
     STAMP,
     Stream,
@@ -30,16 +29,13 @@ from aoi_jax.engines.tandem.stream import (
     running_sum,
     start_markers,
 )
+from aoi_jax.engines.tandem.tiles import Tile, Tiles
 from aoi_jax.engines.totals import CONTROLS, Totals, Wanted
-from aoi_jax.model.distributions import Uniforms
 
 _FIRST_STAGES = (3, 10, 28)  # the nodes before which a stream is squeezed
 _LONGEST_STAGE = 64  # nodes; the end marker needs one more slot for each
 _SHORT_BLOCK, _LONG_BLOCK = 128, 4096  # slots, for a line of one stage and of several
 _WIDE_BLOCK, _SHORT_PATH_BLOCK = 1024, 512
-
-
-_Tile = tuple[Stream, Array, Array]
 
 
 class State(NamedTuple):
@@ -51,28 +47,6 @@ class State(NamedTuple):
     generated: Array  # slots so far
     source: Array  # (fields, paths): the last update generated
     nodes: node.NodeState  # with the node as a first axis
-
-
-class _Site(NamedTuple):
-    """The numbers of the source or of one node."""
-
-    mean: Array
-    lag: Array  # how much later than the source's its window is
-
-
-class _Run(NamedTuple):
-    """What stays fixed through a block."""
-
-    inputs: Any
-    shared: Shared
-    seeds: Array  # (nodes + 1, paths)
-    generated: Array  # slots before this block
-    edges: Array  # (1 + stretches, paths), from the origin: of the stretches of time to sum over
-    lags: Array  # (1 + nodes, paths)
-
-    def site(self, index: Any) -> _Site:
-        """The source's numbers at 0, and then each node's."""
-        return _Site(row(self.inputs.means, index), row(self.lags, index))
 
 
 class _Block(NamedTuple):
@@ -209,6 +183,7 @@ class LineKernel(Kernel):
         )
         narrowed = ("means", "loss", "thresholds", "unit")
         inputs = inputs._replace(**{name: getattr(inputs, name).astype(dtype) for name in narrowed})
+        static = (self.form, self.wanted, self.with_source, self._tile)
         stop = state.generated[0] + effort / self.nodes**0.5
 
         def unfinished(carry: tuple[State, Array]) -> Array:
@@ -217,8 +192,8 @@ class LineKernel(Kernel):
         def block(carry: tuple[State, Array]) -> tuple[State, Array]:
             state, buffer = carry
             ahead = (edges - state.origin[None]).astype(dtype)
-            run = _Run(inputs, shared, seeds, state.generated[0], ahead, lags)
-            state, buffer = self._block(run, state, buffer)
+            tiles = Tiles(*static, inputs, shared, seeds, lags, state.generated[0], ahead)
+            state, buffer = self._block(tiles, state, buffer)
             ended = is_end(state.nodes.departed[-1, STAMP])
             progress = jnp.where(
                 ended, 1, jnp.minimum(state.origin / (edges[-1] + lags[-1] + 1), 0.999)
@@ -231,7 +206,7 @@ class LineKernel(Kernel):
     def _markers(self, shape: tuple[int, ...], paths: int) -> Array:
         return start_markers(shape, paths, self.form.dtype, serial=self.form.coupled)
 
-    def _block(self, run: _Run, state: State, buffer: Array) -> tuple[State, Array]:
+    def _block(self, tiles: Tiles, state: State, buffer: Array) -> tuple[State, Array]:
         """Pass a block of updates through every stage, and move the origin."""
         stages = jnp.asarray(self._stages)
         last = jnp.full(len(state.origin), self._capacity, jnp.int32)
@@ -241,11 +216,11 @@ class LineKernel(Kernel):
             block = loop(
                 0,
                 len(stages) - 1,
-                lambda index, block: self._stage(run, block, stages[index], stages[index + 1]),
+                lambda index, block: self._stage(tiles, block, stages[index], stages[index + 1]),
                 block,
             )
         else:
-            block = self._stage(run, block, np.int32(0), np.int32(self.nodes))
+            block = self._stage(tiles, block, np.int32(0), np.int32(self.nodes))
         stamp = block.source[STAMP]
         shift = jnp.where(is_end(stamp), 0, jnp.floor(stamp))  # whole, so exact
         moved = jnp.zeros_like(block.source).at[STAMP].set(shift)
@@ -258,7 +233,7 @@ class LineKernel(Kernel):
         )
         return state, block.squeezed
 
-    def _stage(self, run: _Run, block: _Block, first: Any, stop: Any) -> _Block:
+    def _stage(self, tiles: Tiles, block: _Block, first: Any, stop: Any) -> _Block:
         """Pass a block through the nodes ``first`` up to ``stop``, and squeeze what leaves."""
         paths, used = jnp.arange(len(block.last), dtype=jnp.int32), block.last
         final, ends = block.final, is_end(block.final[STAMP]) & (first > 0)
@@ -268,21 +243,23 @@ class LineKernel(Kernel):
             ended = is_end(row(out.nodes.departed, stop - 1)[STAMP])
             return (offset < self._capacity) & jnp.any(((offset < used) | ends) & ~ended)
 
-        def read(offset: Array, before: Array, squeezed: Array, own: Array) -> _Tile:
+        def read(offset: Array, before: Array, squeezed: Array, own: Array) -> Tile:
             new = offset + jnp.arange(TILE, dtype=jnp.int32)[:, None] < used[None]
             tile = jax.lax.dynamic_slice_in_dim(
                 squeezed, offset + 1, TILE, allow_negative_indices=False
             )
             slots = jnp.concatenate([before[None], jnp.where(new[:, None], tile, final[None])])
-            return Stream(slots, mask(new, slots.dtype)), own, jnp.zeros(new.shape, slots.dtype)
+            return Tile(
+                Stream(slots, mask(new, slots.dtype)), own, jnp.zeros(new.shape, slots.dtype)
+            )
 
         def tile(carry: tuple[Array, Array, _Block]) -> tuple[Array, Array, _Block]:
             offset, before, out = carry
-            slot = run.generated + offset
+            slot = tiles.generated + offset
 
-            def generate(offset: Array, before: Array, _: Array, own: Array) -> _Tile:
-                stream, added, gap_scores = self._generate(run, slot, before)
-                return stream, own + added, gap_scores
+            def generate(offset: Array, before: Array, _: Array, own: Array) -> Tile:
+                stream, added, gap_scores = tiles.generate(slot, before)
+                return Tile(stream, own + added, gap_scores)
 
             given = (offset, before, out.squeezed, out.sums[0])
             if self._squeezes:
@@ -297,8 +274,8 @@ class LineKernel(Kernel):
             stream, nodes, sums, _ = loop(
                 first,
                 stop,
-                lambda index, crossing: self._hop(run, index, slot, gap_scores, *crossing),
-                (arrivals, out.nodes, sums, run.site(first + 1)),
+                lambda index, crossing: tiles.hop(index, slot, gap_scores, *crossing),
+                (arrivals, out.nodes, sums, tiles.site(first + 1)),
             )
             out = out._replace(nodes=nodes, sums=sums)
             if self._squeezes:
@@ -318,86 +295,3 @@ class LineKernel(Kernel):
             tile(start) if self.form.wide else jax.lax.while_loop(unfinished, tile, start)
         )
         return out._replace(source=jnp.where(first == 0, latest, block.source))
-
-    def _generate(self, run: _Run, slot: Array, before: Array) -> _Tile:
-        """The source's next tile, what it adds to the source's sums, and its gaps' scores."""
-        form, table = self.form, run.shared.table
-        uniform = hops.by_slot(run.seeds[0], slot, self._tile, form.dtype)
-        gaps = clocks.draw(form.families, table, 0, uniform)
-        stamp = running_sum(before[STAMP], gaps, form.wide)
-        stamp = jnp.maximum(
-            stamp, (stamp > (run.edges[-1] + run.lags[-1])[None]) * jnp.asarray(NEVER, stamp.dtype)
-        )
-        serial = jnp.broadcast_to(slot + jnp.arange(1, self._tile + 1)[:, None], stamp.shape)
-        fields = (stamp, jnp.zeros_like(stamp), serial.astype(stamp.dtype))[: len(before)]
-        slots = jnp.concatenate([before[None], jnp.stack(fields, axis=1)])
-        stream = Stream(slots, mask(jnp.ones(stamp.shape, bool), stamp.dtype))
-
-        scored = scores.of_source(form, run.shared, gaps, stream)
-        entry = self.nodes if self.with_source else None
-        added = self._sums(run, run.site(0), entry, stream, scored, uniform)
-        return stream, added, scored.score.astype(form.dtype)
-
-    def _hop(
-        self,
-        run: _Run,
-        index: Array,
-        slot: Array,
-        gap_scores: Array,
-        arrivals: Stream,
-        nodes: node.NodeState,
-        sums: Array,
-        site: _Site,
-    ) -> tuple[Stream, node.NodeState, Array, _Site]:
-        """Draw a tile's clocks for one node, pass the tile through, and measure what leaves.
-
-        LLVM does not vectorise a loop that slices its own ``site``, so each hop fetches the next.
-        """
-        form, inputs, seed = self.form, run.inputs, row(run.seeds, index + 1)
-        if form.coupled:
-            uniform = hops.by_update(seed, arrivals.slots[:-1, SERIAL].astype(jnp.int32))
-        else:
-            uniform = hops.by_slot(seed, slot, self._tile, form.dtype)
-        table, discipline = run.shared.table, row(run.shared.discipline, index)
-        draws = clocks.draw(form.families, table, index + 1, uniform)
-        mean = site.mean[None]
-        erased = hops.erasures(form, row(inputs.loss, index), uniform)
-        tolerance = inputs.tolerance if form.ties else None
-        state, departures, service = node.hop(
-            form,
-            jnp.asarray(discipline),
-            row(nodes, index),
-            arrivals,
-            draws * mean,
-            erased,
-            tolerance,
-        )
-
-        streams = (arrivals, departures)
-        scored = scores.of_node(form, run.shared, index, mean, draws, service, streams, gap_scores)
-        added = self._sums(run, site, index, departures, scored, uniform)
-        sums = set_row(sums, index + 1, row(sums, index + 1) + added)
-        return departures, set_row(nodes, index, state), sums, run.site(index + 2)
-
-    def _sums(
-        self,
-        run: _Run,
-        site: _Site,
-        entry: Array | int | None,
-        stream: Stream,
-        scored: scores.Scored,
-        uniform: Uniforms,
-    ) -> Array:
-        """(stretches, rows, paths): what a tile adds at the source, or at a node."""
-
-        def between(opens: Array, closes: Array) -> Array:
-            measured = jnp.zeros((self.wanted.rows, len(opens)), self.form.dtype)
-            if entry is not None:
-                window = (opens + site.lag, closes + site.lag)
-                thresholds, unit = row(run.inputs.thresholds, entry), run.inputs.unit
-                measured = sawtooth.measure(stream, window, self.wanted, thresholds, unit, uniform)
-            return jnp.concatenate([measured, *scored.sums(self.form, self.wanted, opens, closes)])
-
-        times = stream.stamp + stream.delay
-        span = jnp.minimum(times[0], scored.stamp[0]), jnp.maximum(times[-1], scored.stamp[-1])
-        return sawtooth.by_stretch(between, run.edges, span)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, Host, add_at, is_traced, peek, xp
+from aoi_jax._jax.tracing import Array, Host, add_at, is_single, is_traced, peek, xp
 from aoi_jax.model import checks
 from aoi_jax.model.arguments import Name, Number
 from aoi_jax.model.distributions import Deterministic, Distribution
@@ -231,7 +231,7 @@ class Protocol(System, Tabular):
         return f"the monitor {self.monitors[entry]!r}"
 
     def to_table(self) -> Table | None:
-        if is_traced(self) or any(np.ndim(value) for value in self._values):
+        if not all(map(is_single, self._values)):
             return None
         return printing.transitions(self.listing, self.params)
 

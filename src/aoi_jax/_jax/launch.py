@@ -1,0 +1,134 @@
+"""Compiles the functions that run a block of paths, and moves their arrays to and from devices."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from aoi_jax._jax import devices as hardware
+from aoi_jax._jax import float64, process, sharding
+from aoi_jax._jax.tracing import Array, flatten, tree_map
+
+T = TypeVar("T")
+_compiling = threading.Lock()  # so that threads wait for one program, and do not each compile it
+
+
+class Steps(Hashable, Protocol):
+    """What is compiled. In its inputs and its state, the last axis is the path."""
+
+    @property
+    def long_step(self) -> bool: ...
+    @property
+    def one_function(self) -> bool: ...
+    def start(self, inputs: Any, shared: Any) -> Any: ...
+    def advance(self, inputs: Any, shared: Any, state: Any, effort: float) -> Any: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A compiled kernel, and how arrays get to its devices and back."""
+
+    start: Callable[..., Any]
+    advance: Callable[..., Any]
+    place: Callable[[Any, bool], Any]  # a tree, and whether its last axis is the path
+    fetch: Callable[[Any], Any]
+
+
+def program(kernel: Steps, devices: tuple[Any, ...], inputs: object, shared: object) -> Program:
+    """The kernel, compiled for arrays like these."""
+    leaves, tree = flatten((inputs, shared))
+    with sharding.outside_traces(), float64.scope():
+        return _compile(kernel, devices, tree, tuple(map(jax.typeof, leaves)))
+
+
+def call(function: Callable[..., T], kernel: Steps, width: int, device: Any, *given: object) -> T:
+    """``function(kernel, width, *given)`` as one program on one device, for NumPy results."""
+    with float64.scope():
+        given = jax.device_put(given, device)
+        leaves, tree = flatten(given)
+        types = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in leaves)
+        with _compiling:
+            compiled = _compile_call(function, kernel, width, device.platform, tree, types)
+        return tree_map(np.asarray, cast(T, compiled(*given)))
+
+
+def summed_over_hosts(tree: T) -> T:
+    """The sum of what each process has."""
+    with float64.scope():
+        return tree_map(lambda part: part.sum(0), cast(T, multihost_utils.process_allgather(tree)))
+
+
+@functools.lru_cache(maxsize=16)
+def _compile_call(
+    function: Callable[..., object], kernel: Steps, width: int, platform: str, tree: Any, types: Any
+) -> Callable[..., object]:
+    lowered = jax.jit(functools.partial(function, kernel, width)).lower(*tree.unflatten(types))
+    return lowered.compile(_options(kernel, platform))
+
+
+def _options(kernel: Steps, platform: str) -> dict[str, Any]:
+    options = hardware.compiler_options(platform, kernel.long_step)
+    return options | hardware.quick_compiling(platform, kernel.one_function)
+
+
+@functools.lru_cache(maxsize=48)  # each holds hundreds of memory maps, which the system limits
+def _compile(kernel: Steps, devices: tuple[Any, ...], tree: Any, types: Any) -> Program:
+    """The kernel's two functions. Each device takes its part of the last axis."""
+    tuning = hardware.tuning(devices[0].platform)
+    mesh = Mesh(np.array(devices), ("paths",))
+    inputs, shared = tree.unflatten([jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
+    effort = tuning.effort * len(devices) / inputs.seed.shape[-1]
+
+    def spec(leaf: Array, by_path: bool = True) -> PartitionSpec:
+        return PartitionSpec(*[None] * (leaf.ndim - 1), "paths") if by_path else PartitionSpec()
+
+    def placing(leaf: Array, by_path: bool) -> Any:
+        if len(devices) == 1:
+            return jax.sharding.make_single_device_sharding(devices[0])
+        return NamedSharding(mesh, spec(leaf, by_path))
+
+    def place(arrays: Any, by_path: bool) -> Any:
+        if len(devices) == 1:  # a call moves host arrays for less than a separate step would
+            return arrays if by_path else jax.device_put(arrays, devices[0])
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(a.shape, placing(a, by_path), a.__getitem__),
+            jax.tree.map(np.asarray, arrays),
+        )
+
+    def typed(shapes: Any, by_path: bool) -> Any:
+        return jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=placing(a, by_path)), shapes
+        )
+
+    start: Any = kernel.start
+    advance: Any = functools.partial(kernel.advance, effort=effort)
+    if len(devices) > 1:
+        lanes = jax.tree.map(spec, inputs)
+        states = jax.tree.map(spec, jax.eval_shape(start, inputs, shared))
+        mapped = functools.partial(jax.shard_map, mesh=mesh, out_specs=states, check_vma=False)
+        start = mapped(start, in_specs=(lanes, PartitionSpec()))
+        advance = mapped(advance, in_specs=(lanes, PartitionSpec(), states))
+    arguments = (typed(inputs, True), typed(shared, False))
+    started = jax.jit(start).lower(*arguments)
+    state = typed(started.out_info, True)
+    placed = jax.tree.map(lambda a: a.sharding, state)
+    lowered = jax.jit(advance, donate_argnums=2, out_shardings=placed).lower(*arguments, state)
+    platform = devices[0].platform
+    fetch: Any = np.asarray
+    if hardware.spans_hosts(devices):
+
+        def fetch(array: Array) -> Any:
+            return multihost_utils.process_allgather(array, tiled=True)
+
+    start = started.compile(hardware.quick_compiling(platform))
+    return Program(start, lowered.compile(_options(kernel, platform)), place, fetch)
+
+
+process.holds_code(_compile.cache_clear)
+process.holds_code(_compile_call.cache_clear)
