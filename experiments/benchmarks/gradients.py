@@ -40,13 +40,14 @@ def gated(quick):
         functools.partial(function, line, paths=512, updates=updates)
         for function in (aoi.sensitivity, aoi.simulate)
     )
-    slopes = ticks().rates
-    if np.abs((slopes.mean + 1) / slopes.stderr).max() > 5:
+    slopes, plain = ticks().rates, ticks(controls=False).rates
+    if any(np.abs((found.mean + 1) / found.stderr).max() > 5 for found in (slopes, plain)):
         raise SystemExit("gated ticks miss the exact gradient.")
     forward()
     own, other = measure.side_by_side([ticks, forward], 1, warm=True)
-    figure = f"{own:.3g} s, {own / other:.0f} forward runs; largest error {slopes.stderr.max():.1%}"
-    yield f"gated ticks, n = {nodes}", figure
+    figure = f"{own:.3g} s, {own / other:.0f} forward runs; largest error {slopes.stderr.max():.2%}"
+    gain = np.mean(plain.stderr**2) / np.mean(slopes.stderr**2)
+    yield f"gated ticks, n = {nodes}", f"{figure}; controls=False has {gain:.0f}x the variance"
 
 
 def optimiser(quick):
