@@ -40,11 +40,10 @@ class Ancestry(NamedTuple):
         )
 
     def controls(self, sites: Array, detail: int) -> Array:
-        """(rows, entries, controls, groups), from the sites in the same shape."""
+        """(rows, entries or 1, controls, groups), from (rows, sites, kinds, groups)."""
         (rows, _, kinds, groups), (entries, sides) = sites.shape, self.used.shape
-        if (count := int(self.used.sum()) * kinds) * _GROUPS_A_CONTROL <= groups:  # no need to pool
-            everything = sites[:, np.flatnonzero(self.used)].reshape(rows, 1, count, groups)
-            return xp.broadcast_to(everything, (rows, entries, count, groups))
+        if self.used.sum() * kinds * _GROUPS_A_CONTROL <= groups:  # then all entries can use all
+            return sites[:, np.flatnonzero(self.used)].reshape(rows, 1, -1, groups)
         sites = xp.moveaxis(sites.reshape(rows, entries, sides, kinds, groups).sum(2), 1, 0)
         sensed = self.sensed[:, None, None, None]
         of_sources, of_links = (sites * sensed)[:, :, :2], sites * ~sensed

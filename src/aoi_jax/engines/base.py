@@ -175,7 +175,7 @@ class Engine(abc.ABC):
         return False
 
     def controls(self, sites: Array, detail: int) -> Array:
-        """(rows, entries, controls, groups): a few for each entry, from ``Totals.controls``.
+        """(rows, entries or 1, controls, groups): a few for each entry, from ``Totals.controls``.
 
         ``detail``, from 1 up, is into how many parts the clocks on an entry's way may be divided.
         """

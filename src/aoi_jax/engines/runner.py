@@ -190,11 +190,12 @@ def span(progress: Progress | None, start: float, stop: float) -> Progress | Non
 
 
 def _lanes(inputs: T, first: int, count: Array | int, flat: Array) -> tuple[T, Array, Array]:
-    """The inputs of a block, from positions among all rows' paths. Spare lanes repeat a row."""
+    """The inputs of a block, from positions among all rows' paths. Spare lanes get no time."""
     rows = len(cast(Any, inputs).seed)
     row, path = flat // count, first + flat % count
     block: Any = jax.tree.map(lambda field: field[..., xp.minimum(row, rows - 1)], inputs)
-    block = block._replace(seed=random.splitmix64(block.seed, path + 1), path=path)
+    timing = tree_map(lambda time: time * (row < rows), block.timing)
+    block = block._replace(seed=random.splitmix64(block.seed, path + 1), path=path, timing=timing)
     return block, xp.minimum(row, rows), path
 
 
