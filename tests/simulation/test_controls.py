@@ -76,7 +76,7 @@ def test_the_scores_of_running_clocks_have_mean_zero(network, monkeypatch):
 
 @pytest.mark.parametrize("name", ["replace", "preempt"])
 def test_sources_that_share_a_link_gain_from_them(name):
-    """The controls of draws alone cut the first source's variance to about a half."""
+    """The controls of draws alone cut the first source's variance only two or three times."""
     net, values = VALUES[name]
     run, plain = (aoi.simulate(net, updates=2000, controls=on).age for on in (True, False))
     assert np.all(np.abs(run.mean[-1] - values["age"]) < 4 * run.stderr[-1])

@@ -29,7 +29,7 @@ class Wanted(NamedTuple):
 
     @property
     def scores(self) -> bool:
-        """Whether each clock's plain scores are."""
+        """Whether each clock's plain scores are summed."""
         return self.windows > 0
 
     @property
@@ -70,7 +70,7 @@ class Totals(NamedTuple):
     """
 
     sums: Array  # (entries, rows, ·)
-    controls: Array  # (sites, CONTROLS or 0, ·), of mean zero. The engine says what a site is.
+    controls: Array  # (sites, kinds or 0, ·), of mean zero. The engine says what a site is.
     scores: Array  # (clocks, 2 or 0, ·): each clock's scores, and their number
     counts: Array  # (kinds, ·): how often a protocol's events happened, or a source sent
     faults: Array  # (1, ·): how often a room overflowed, or a policy broke its contract
