@@ -4,13 +4,19 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test studies lint docs experiments coverage benchmark benchmark-gpu
+.PHONY: demo test oldest studies lint docs outputs experiments coverage benchmark benchmark-gpu
 
 demo: $(VENV)/.runtime
 	$(BIN)/aoi-jax simulate --arrival-rate 1 --service-rates 1,0.5,0.25 --paths 4096
 
 test: $(VENV)/.test
 	$(PYTEST)
+
+# The same tests on the oldest version of each library that pyproject.toml allows.
+oldest:
+	$(MAKE) VENV=$(VENV)-oldest $(VENV)-oldest/bin/python
+	$(PYTHON) tools/oldest.py > $(VENV)-oldest/constraints.txt
+	PIP_CONSTRAINT=$(VENV)-oldest/constraints.txt $(MAKE) test VENV=$(VENV)-oldest
 
 studies: $(VENV)/.test
 	$(PYTEST) tests --studies $(if $(CASES),--cases $(CASES))
@@ -25,7 +31,11 @@ docs: $(VENV)/.docs
 	$(PYTEST) src tests/project/manual.py
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-experiments: $(VENV)/.plot
+outputs: $(VENV)/.docs
+	$(BIN)/python tools/outputs.py
+	$(BIN)/python tools/notebooks.py
+
+experiments: $(VENV)/.plot $(VENV)/.formula
 	$(BIN)/python experiments/run_all.py
 
 coverage: $(VENV)/.runtime
@@ -53,6 +63,6 @@ $(VENV)/.launches: pyproject.toml | $(BIN)/python
 
 $(VENV)/.lint: $(VENV)/.plot
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.plot $(VENV)/.bench $(VENV)/.cuda: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.plot $(VENV)/.formula $(VENV)/.bench $(VENV)/.cuda: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -2,6 +2,7 @@ import collections
 import contextlib
 import math
 import os
+import sys
 
 import jax
 import pytest
@@ -98,3 +99,10 @@ def saved(tmp_path):
         return tmp_path / name
 
     return save
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

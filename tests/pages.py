@@ -9,7 +9,7 @@ import sys
 import tomllib
 from unittest import mock
 
-from aoi_jax.model.disciplines import DISCIPLINES
+from aoi_jax.systems.disciplines import DISCIPLINES
 from reference import EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

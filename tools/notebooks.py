@@ -5,12 +5,13 @@ import re
 from pathlib import Path
 
 DOCS = Path(__file__).parent.parent / "docs"
-PAGES = ("tutorial", "check-a-formula", "logs")
+PAGES = ("tutorial", "paper", "check-a-formula", "logs")
 
 
 def notebook(name):
     """The text of a page's notebook. Results are displayed, so that they show as tables."""
     page = (DOCS / f"{name}.md").read_text("utf-8")
+    page = re.sub(r"(?<=```\n)\n```text\n.*?```\n", "", page, flags=re.DOTALL)  # the outputs
     cells = []
     for index, part in enumerate(re.split(r"```python\n(.*?)```", page, flags=re.DOTALL)):
         if index % 2:

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 
 import aoi_jax as aoi
 from aoi_jax._jax import devices
+from aoi_jax.design.optimize import descent
 from aoi_jax.engines.tandem.kernel import LineKernel
-from aoi_jax.gradients import gated, ticks
-from aoi_jax.optimize import descent
+from aoi_jax.simulation.gradients import gated, ticks
 from networks import shared
 from reference import LINE, MIXED, ROOT, agrees
 
@@ -160,7 +160,7 @@ def test_the_accelerators_form_gives_the_same_answers(accelerator):
 def test_both_forms_of_a_chunk_of_ticks_give_the_same_integers():
     rng = np.random.default_rng(0)
     positions, stamps = rng.integers(0, 5, 6 * ticks.BATCH), -np.sort(rng.integers(0, 50, 5))
-    effects, weights = (1.0 * rng.integers(0, 9, (5, columns)) for columns in (6, 2))
+    effects, weights = (1.0 * rng.integers(0, 9, (5, columns)) for columns in (5, 2))
 
     def run(form):
         sizes = map(jnp.int64, (1, 2, 4))

@@ -15,7 +15,7 @@ def _counted(ages, slot, key):
     return jax.lax.while_loop(lambda n: n * n < ages.sum(), lambda n: n + 1, slot % 2)
 
 
-@pytest.mark.study
+@pytest.mark.study(quick=1)
 @pytest.mark.parametrize(
     "function",
     [

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import aoi_jax as aoi
-from aoi_jax.cli import cache, main
+from aoi_jax import cache
+from aoi_jax.cli import main
 from reference import EXAMPLES, FLAGS, MEMORYLESS, PAPER, agrees
 
 MODULE = [sys.executable, "-m", "aoi_jax"]
@@ -211,7 +212,7 @@ def test_commands_take_a_network(command):
     ],
 )
 def test_every_option_has_a_flag(name, functions, renamed):
-    renamed = renamed | {"key": "seed", "progress": None, "options": None}
+    renamed = renamed | {"key": "seed", "progress": None, "options": None, "metrics": None}
     options = {
         renamed.get(option, option) for f in functions for option in inspect.signature(f).parameters
     }

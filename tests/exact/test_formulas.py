@@ -137,7 +137,7 @@ def test_gossip_on_a_large_ring_and_a_complete_graph():
             age = (1 + outside * age) / (held / size + outside)
         assert_allclose(exact.age(gossip(size, complete))[1:], age, rtol=1e-12)
     with pytest.raises(ValueError, match="too many sets"):
-        exact.age(gossip(30, True))
+        exact.age(gossip(30, True).with_params({"mu_1": 0.5}))
 
 
 @pytest.mark.study

@@ -11,6 +11,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import xlsxwriter
 
 import aoi_jax as aoi
 
@@ -81,6 +82,20 @@ FILES = {
         {},
     ),
     "omnet columns": (lines("{n}.{ms},0.{ms}", "net.sink endToEndDelay:vector (r),\n"), {}),
+    "omnet records in ms, beside their variation": (
+        "run,type,module,name,attrname,attrvalue,vectime,vecvalue\n"
+        f"r,vector,a,packetDelay:vector,,,{TIMES},300 100 500 200 100\n"
+        "r,attr,a,packetDelay:vector,unit,ms,,\n"
+        f"r,vector,a,packetDelayVariation:vector,,,{TIMES},{DELAYS}\n",
+        {},
+    ),
+    "one omnet vector": (lines("{n}.{ms},0.{ms}", "endToEndDelay:vector,\n"), {}),
+    "one omnet vector in ms": (lines("{n},{ms};{ms}", "lifeTime [ms]\n"), {}),
+    "one omnet vector, by numbers": (
+        lines("{n}.{ms},0.{ms}", "net.sink rtt:vector (r),\n"),
+        {"received": 0, "delay": 1},
+    ),
+    "pings as a sequence and a delay": (lines("{n},{ms}", "seq,latency_ms\n"), {"interval": "1 s"}),
     "stray quotes": (
         lines("{n},{ms},note{n}", "sent_s,delay_ms,remark\n")
         .replace("note1", '"a')
@@ -250,3 +265,58 @@ def test_pauses_and_penalties():
     seen = aoi.measure(log, max_gap="2 s", penalty=lambda age: age**2 + (age > 0.7))
     assert (seen.age.mean[0], seen.window[0]) == (pytest.approx(0.75), 998)
     assert seen.penalty.mean == pytest.approx([(1.25**3 - 0.25**3) / 3 + 0.55], rel=1e-4)
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+def test_a_document_with_a_list_of_records_whose_payloads_are_text(saved, indent):
+    records = [{"at": i + 0.25, "payload": json.dumps({"ts": i})} for i in range(500)]
+    text = json.dumps({"config": {"hosts": [{}]}, "run": {"trips": records}}, indent=indent)
+    log = aoi.load_log(saved(text), generated="payload.ts", received="at")
+    assert aoi.measure(log).age.mean[0] == pytest.approx(0.75)
+
+
+def test_a_periodic_sequence_may_wrap_and_overtake():
+    numbers = np.arange(65_000, 66_000)
+    numbers[[535, 536]] = numbers[[536, 535]]
+    log = aoi.load_log(
+        {"seq": numbers % 2**16, "rtt": np.full(1000, 5)}, delay="rtt", unit="ms", interval=0.2
+    )
+    assert log.generated == pytest.approx(0.2 * (numbers - 65_000))
+
+
+def test_one_column_of_times_has_two_ways_on():
+    frame = {"time_s": [0.0, 1, 2, 3], "event": ["sent", "received"] * 2, "id": [0, 0, 1, 1]}
+    with pytest.raises(ValueError, match=r"delay='0 ms'.*load_log\(sent, received, id='id'\)"):
+        aoi.load_log(frame)
+    assert aoi.load_log(frame, delay="250 ms").received == pytest.approx([0.25, 1.25, 2.25, 3.25])
+    sent, received = ({name: cells[i::2] for name, cells in frame.items()} for i in range(2))
+    assert aoi.load_log(sent, received, id="id").received == pytest.approx([1, 3])
+
+
+def test_any_sheet_of_a_workbook(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
+        pl.DataFrame({"about": ["a test"], "runs": [1]}).write_excel(book, "Notes")
+        pl.DataFrame(ROWS, ["sent_s", "delay_ms"], orient="row").write_excel(book, "Run 1")
+    with pytest.raises(ValueError, match="sheet='NAME': 'Notes', 'Run 1'"):
+        aoi.load_log(tmp_path / "book.xlsx")
+    for sheet in ("run 1", 1):
+        log = aoi.load_log(tmp_path / "book.xlsx", sheet=sheet)
+        assert aoi.measure(log).age.mean == pytest.approx([AGE])
+
+
+@pytest.mark.parametrize(("zone", "offset"), [("+02:00", -7200), ("-05:30", 19800)])
+def test_times_with_and_without_a_zone_name_the_offset(zone, offset):
+    frame = {
+        "sent": [f"2025-03-04T10:00:0{second}{zone}" for second in range(5)],
+        "received": [f"2025-03-04T10:00:0{second}.25" for second in range(5)],
+    }
+    with pytest.raises(ValueError, match=f"offset={offset},"):
+        aoi.load_log(frame)
+    log = aoi.load_log(frame, offset=offset)
+    assert log.received - log.generated == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize("names", [("Pump", "pump"), ("caf\u00e9", "cafe\u0301")])
+def test_sources_that_look_alike_are_named(names):
+    with pytest.warns(aoi.AccuracyWarning, match="differ only in letter case or Unicode form"):
+        aoi.load_log({"sent": [0, 1, 2, 3], "delay": [1] * 4, "source": list(names) * 2})

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 import aoi_jax as aoi
 import coverage_study
 import log_study
-from aoi_jax.files import large_tables as tables
-from aoi_jax.files import log_formats
+from aoi_jax.logs.formats import large_tables as tables
+from aoi_jax.logs.formats import opening as log_formats
 from random_systems import queue_log
 from reference import MIXED, agrees, mm1_age
 
@@ -220,11 +220,17 @@ def test_intervals_cover_the_truth_and_a_drift_warns():
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("name", list(log_study.FAMILIES)[:5])
-def test_a_log_warns_or_its_interval_holds(name):
-    quiet, held = log_study.intervals(name, logs=200)
+def test_an_ordinary_log_is_quiet_and_its_interval_holds():
+    quiet, held = log_study.intervals("M/M/1 at load 0.5", logs=200)
+    assert quiet >= 180
     assert held >= 0.9 * quiet
-    assert quiet >= 180 or name != "M/M/1 at load 0.5"
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("name", list(log_study.FAMILIES)[1:5])
+def test_a_log_that_few_episodes_decide_warns(name):
+    quiet, _ = log_study.intervals(name, logs=200)
+    assert quiet <= 10
 
 
 @pytest.mark.study
@@ -302,6 +308,7 @@ def test_fit_returns_an_overloaded_queue():
 
 @pytest.mark.study
 @pytest.mark.parametrize("seed", range(10))
-def test_a_fit_predicts_or_warns(seed):
-    _, miss, warned = log_study.prediction(seed)
-    assert miss <= 0.1 or warned
+def test_a_fit_predicts_and_warns_only_of_what_it_cannot_model(seed):
+    kind, miss, warned = log_study.prediction(seed)
+    assert miss <= 0.1
+    assert not warned or kind in ("bursts", "stalls")

@@ -14,7 +14,7 @@ from aoi_jax import plots
 from reference import FLAGS, LINE
 
 
-@pytest.mark.study
+@pytest.mark.study(quick=1)
 @pytest.mark.parametrize(
     ("draw", "result", "exact"),
     [

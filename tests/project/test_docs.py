@@ -5,6 +5,7 @@ import re
 import pytest
 
 import notebooks
+import outputs
 from pages import PAGES, run_examples
 from reference import ROOT
 
@@ -24,3 +25,7 @@ def test_a_notebook_is_its_page(name):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_table_of_questions_is_that_of_their_test():
+    assert outputs.table_of_questions() in (ROOT / "docs/index.md").read_text("utf-8")

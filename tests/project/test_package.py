@@ -15,8 +15,8 @@ from reference import FLAGS, ROOT
 
 # A module imports only from its own entry and from those before it.
 LAYERS = """
-version _aliases _jax model models files shs exact engines statistics simulation slotted gradients
-questions logs sweeps optimize plots __init__ cli __main__
+version _aliases cache _jax arguments checks waiting text status estimate tables systems models
+files shs exact engines simulation design logs slotted plots __init__ cli __main__
 """.split()
 EVERY_KIND = """
 import aoi_jax as aoi
@@ -95,7 +95,7 @@ def test_folders_use_only_each_others_public_names():
     nodes = collections.defaultdict(list)
     for path in package.rglob("*.py"):
         nodes[path.relative_to(package).parts[0]] += ast.walk(ast.parse(path.read_text("utf-8")))
-    of_tuples = {"_replace", "_asdict", "_make", "_fields"}
+    of_python = {"_replace", "_asdict", "_make", "_fields", "_exit"}
     for folder, found in nodes.items():
         own = {node.name for node in found if isinstance(node, ast.FunctionDef)}
         for node in found:
@@ -106,4 +106,4 @@ def test_folders_use_only_each_others_public_names():
             if isinstance(node, ast.ImportFrom) and node.module != "aoi_jax":
                 used |= {alias.name for alias in node.names}
         private = {name for name in used if name.startswith("_") and not name.endswith("__")}
-        assert private <= own | of_tuples, folder
+        assert private <= own | of_python, folder

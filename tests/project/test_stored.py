@@ -27,6 +27,16 @@ def test_a_pickle_prints_as_it_did(path):
     assert printed in (str(found), repr(found))
 
 
+def test_every_public_class_has_a_pickle():
+    """But for ``Distribution``, which is abstract."""
+    modules = (aoi, aoi.exact, aoi.shs, aoi.slotted)
+    public = {getattr(module, name) for module in modules for name in module.__all__}
+    found = [pickle.loads(path.read_bytes()) for path in PICKLES]
+    stored = {type(one) for one in (*found, *load("distributions", 3))}
+    missing = {one for one in public if isinstance(one, type)} - stored
+    assert missing == {aoi.Distribution}
+
+
 def test_pickles_of_format_1_still_work():
     line, run = load("line"), load("simulation")
     assert line == line.replace()
@@ -44,6 +54,8 @@ def test_old_module_paths_lead_to_the_same_objects():
         ("slopes", "sensitivity"),
         ("simulation", "simulate"),
         ("sweeps", "sweep"),
+        ("model.network", "Network"),
+        ("questions.compare", "compare"),
     ):
         assert getattr(importlib.import_module(f"aoi_jax.{module}"), name) is getattr(aoi, name)
 
@@ -75,3 +87,39 @@ def test_files_of_format_3(tmp_path):
     )
     assert found.resumed == 1
     agrees(found.age, [2, 2.5], within=0.03)
+
+
+@pytest.mark.parametrize(
+    ("name", "system", "over"),
+    [
+        (
+            "channels",
+            (aoi.slotted.Channel([0.9, 0.6], [1, 2])),
+            {"policy": ["max-age", "randomized"]},
+        ),
+        ("protocols", aoi.models.retransmission(1.0, 1.0, 0.3), {"mu": [1, 2]}),
+    ],
+)
+def test_other_sweeps_of_format_3_resume(name, system, over, tmp_path):
+    shutil.copytree(STORED / "format_3", tmp_path, dirs_exist_ok=True)
+    output = tmp_path / f"{name}.csv"
+    before = output.read_text()
+    found = aoi.sweep(system, 7, over=over, exact=True, paths=64, updates=500, output=output)
+    assert found.resumed == 1
+    assert output.read_text().startswith(before)
+    agrees(found.age, [record["age_exact"] for record in found.records], within=0.03)
+
+
+def test_pickles_of_format_4_still_work():
+    best = load("best_policy", 4)
+    assert best.policy(0, {"monitor": 9}) == "send"
+    agrees(aoi.simulate(best.system, paths=64, updates=1000).age, best.cost, within=0.02)
+    assert aoi.exact.age(load("slotted_protocol", 4)) == pytest.approx([4])
+    agrees(load("tail", 4).age_at(1e-9), 87.93, within=0.01)
+
+
+def test_a_solved_sweep_of_format_4_resumes(tmp_path):
+    shutil.copytree(STORED / "format_4", tmp_path, dirs_exist_ok=True)
+    over = {"mu_1": [1.0, 2.0]}
+    found = aoi.sweep(aoi.Line(1.0, [1.0]), over=over, exact="only", output=tmp_path / "solved.csv")
+    assert (found.resumed, found.age.mean.tolist()) == (1, [2, 1.5])

@@ -139,7 +139,7 @@ def test_the_law_of_an_age_that_is_frozen_at_times():
 def test_the_model_of_a_network_prints_as_a_table():
     rows = str(shs.occupancy(shared("preempt"), source=0)).splitlines()
     assert rows[0].split() == ["l", "q", "->", "q'", "rate", "xA"]
-    assert any("gateway>monitor = 1" in row and row.endswith("[x1 0]") for row in rows)
+    assert any("mu_1 = 1" in row and row.endswith("[x1 0]") for row in rows)
 
 
 @pytest.mark.study(quick=1)

@@ -74,6 +74,7 @@ def test_the_scores_of_running_clocks_have_mean_zero(network, monkeypatch):
     assert_mean_zero(network, 50, monkeypatch)
 
 
+@pytest.mark.study(quick=1)
 @pytest.mark.parametrize("name", ["replace", "preempt"])
 def test_sources_that_share_a_link_gain_from_them(name):
     """The controls of draws alone cut the first source's variance only two or three times."""

@@ -134,7 +134,7 @@ def test_systems_are_drawn_without_a_run():
     )
 
 
-@pytest.mark.study(quick=1)
+@pytest.mark.study
 @pytest.mark.parametrize("discipline", ["replace", "block", "poll"])
 def test_tables_that_are_all_one_constant_compile(discipline):
     """XLA folds such a table into the loop of steps, and could then abort the process."""

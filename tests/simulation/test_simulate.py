@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
 import aoi_jax as aoi
-from aoi_jax._jax import devices, random
+from aoi_jax._jax import devices
 from reference import ABOVE_8, ABOVE_40, LINE, PAPER, RATES, REVERSED, VARIANCE, agrees
 
 
@@ -129,6 +128,15 @@ def test_new_numbers_need_no_compilation(compilations):
     assert seen, "the watch itself must see a compilation"
 
 
+def test_nearby_sizes_share_a_program(compilations):
+    aoi.simulate(LINE, 0)
+    rng = np.random.default_rng(0)
+    with compilations() as seen:
+        for paths, updates, nodes in rng.integers([500, 100, 1], [1001, 1000, 7], (20, 3)).tolist():
+            aoi.simulate(aoi.Line(1.0, np.ones(nodes)), paths=paths, updates=updates)
+    assert len(seen) <= 1
+
+
 @pytest.mark.study
 def test_under_jit_and_vmap_bad_rates_give_nan():
     rates = jnp.array([RATES, [1, 0, 1], [1, -1, 1], [jnp.nan, 1, 1], [1, 1, jnp.inf]])
@@ -183,16 +191,3 @@ def test_a_result_prints_as_a_table_and_reports_its_progress():
     assert lines[0].split() == ["node", "age", "peak", "age", "throughput", "delay"]
     assert "1,024 paths of 10,000 updates" in lines[4]
     assert steps[-1] == 1
-
-
-def test_the_generator_is_splitmix64():
-    # The test vector of the reference implementation, for the seed 1234567.
-    outputs = random.splitmix64(np.uint64(1234567), np.arange(1, 4))
-    assert outputs.tolist() == [6457827717110365317, 3203168211198807973, 9817491932198370423]
-
-
-def test_both_halves_of_an_output_are_uniform_and_independent():
-    with jax.enable_x64(True):
-        pairs = random.uniform_pairs(np.full((1, 1), 5, np.uint64), jnp.arange(1, 100_001)[:, None])
-    counts = np.histogram2d(*np.reshape(pairs, (2, -1)), 16, [[0, 1]] * 2)[0]
-    assert stats.chisquare(counts.ravel()).pvalue > 1e-5

@@ -1,5 +1,6 @@
 """Runs that remember their start, and things so rare that few paths see them."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -11,12 +12,12 @@ from networks import D
 from reference import agrees
 
 SMALL = {"paths": 64, "updates": 2000}
+TWO_STARTS = "still depend on how the paths start"
 
 
-def watched(function, *arguments, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return function(*arguments, **options), bool(caught)
+def expecting(warning):
+    """Any other warning is an error."""
+    return pytest.warns(aoi.AccuracyWarning, match=warning) if warning else contextlib.nullcontext()
 
 
 def chain(rate, *links):
@@ -66,14 +67,21 @@ LONG_MEMORIES = {
         0.5269 + 3,
     ),
 }
+TOO_LONG_TO_FORGET = {
+    "sensors in step",
+    "three in resonance",
+    "two busy nodes of a line, nearly in step",
+}
 
 
 @pytest.mark.study
 @pytest.mark.parametrize("name", LONG_MEMORIES)
 def test_a_run_that_keeps_its_start_is_right_or_says_so(name):
     net, entry, truth = LONG_MEMORIES[name]
-    run, caught = watched(aoi.simulate, net, paths=256)
-    agrees(run.age[entry], truth, within=np.inf if caught else 0.02, allowance=1e-4)
+    keeps = name in TOO_LONG_TO_FORGET
+    with expecting(keeps and TWO_STARTS):
+        run = aoi.simulate(net, paths=256)
+    agrees(run.age[entry], truth, within=0.5 if keeps else 0.02, allowance=1e-4)
 
 
 @pytest.mark.study
@@ -85,17 +93,17 @@ def test_no_false_alarms():
 
 @pytest.mark.study
 def test_the_slope_of_a_pool_in_step():
-    found, warned = watched(aoi.sensitivity, chain(20, Link(0, 1, 1, "block", D, servers=4)))
-    agrees(found.rates[0], -0.00073, within=np.inf, allowance=0.01)
-    assert warned or found.rates.stderr[0] < 0.002
+    found = aoi.sensitivity(chain(20, Link(0, 1, 1, "block", D, servers=4)))
+    agrees(found.rates[0], -0.00073, within=0.002 / 0.00073, allowance=0.01)
 
 
 @pytest.mark.study
 def test_a_long_threshold_starves_nobody():
     """Sources that start together collide for some 100,000 slots before they spread out."""
     system = slotted.Channel(np.ones(10)), slotted.Aloha(0.7, 500)
-    run, warned = watched(slotted.simulate, *system, paths=64)
-    agrees(run.peak_age, 501.35, within=np.inf if warned else 0.01, allowance=2e-5)
+    with expecting(TWO_STARTS):
+        run = slotted.simulate(*system, paths=64)
+    agrees(run.peak_age, 501.35, within=4, allowance=2e-5)
     run = slotted.simulate(*system, paths=64, warmup=2_000_000)
     agrees(run.peak_age, 501.35, within=0.01, allowance=2e-5)
 
@@ -103,8 +111,8 @@ def test_a_long_threshold_starves_nobody():
 @pytest.mark.study
 def test_a_way_that_hardly_ever_delivers():
     net = chain(1, Link(0, 1, 1, loss=1 - 2e-5), Link(0, 1, 1e-2, "poll"))
-    run, warned = watched(aoi.simulate, net, paths=32, updates=2000)
-    agrees(run.age[1], aoi.exact.age(net)[1], within=np.inf if warned else 0.1)
+    run = aoi.simulate(net, paths=32, updates=2000)
+    agrees(run.age[1], aoi.exact.age(net)[1], within=0.1)
 
 
 @pytest.mark.study
@@ -113,8 +121,9 @@ def test_a_source_with_a_hundredth_of_the_traffic_is_covered():
     net, hits = Network(sources, [Link("hub", "m", 1.0)]), []
     truth = aoi.exact.age(net)[-1, 0]
     for seed in range(600):
-        run, warned = watched(aoi.simulate, net, seed, paths=32)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            run = aoi.simulate(net, seed, paths=32)
         low, high = run.age[-1, 0].interval()
-        hits += [low <= truth <= high] * (not warned)
+        hits += [low <= truth <= high] * (not caught)
     assert len(hits) > 500
     assert 0.93 <= np.mean(hits) <= 0.97

@@ -170,3 +170,29 @@ def test_the_command_compares_policies(command, tmp_path):
     ]
     for row in found:
         agrees(aoi.Estimate(**row["cost"]), row["exact_cost"], within=0.001)
+
+
+def ages_under_max_weight(success, rng, paths, warmup, slots):
+    """A plain loop: each source's mean age on each path."""
+    ages, total = np.ones((paths, len(success))), 0
+    for slot in range(warmup + slots):
+        total = total + ages * (slot >= warmup)
+        sender = np.argmax(success * ages * (ages + 2), 1)
+        through = rng.random(paths) < success[sender]
+        ages[np.flatnonzero(through), sender[through]] = 0
+        ages += 1
+    return total / slots
+
+
+def test_the_warm_up_waits_for_unequal_sources_to_fall_into_step():
+    """For the first 3000 slots these ages look steady, and some are 5% off."""
+    success = np.linspace(0.3, 0.9, 60)
+    truth = ages_under_max_weight(success, np.random.default_rng(0), 16, 30_000, 5000)
+    age = slotted.simulate(slotted.Channel(success), "max-weight", paths=64, slots=3000).age
+    spread = np.hypot(age.stderr, truth.std(0, ddof=1) / 4)
+    assert (np.abs(age.mean - truth.mean(0)) < 5 * spread).all()
+
+
+def test_a_channel_warns_if_its_sources_fall_into_step_too_late_to_wait_for():
+    with pytest.warns(aoi.AccuracyWarning, match="too short.*on fewer paths"):
+        slotted.simulate(slotted.Channel(np.linspace(0.3, 0.9, 200)), "max-weight", paths=32)

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from aoi_jax._jax import sharding
-from aoi_jax._jax.float64 import sealed
+from aoi_jax._jax.float64 import in_float64
 from aoi_jax._jax.tracing import Array, flatten, is_traced, split_tracers, tree_map
 
 T = TypeVar("T")
@@ -103,11 +103,13 @@ def differentiable(function: Callable[..., T], *args: Any, on_host: OnHost | Non
     def quickly(name: str, *arguments: Any) -> Any:
         if on_host is None or is_traced(arguments):
             return None
-        return sealed(getattr(on_host, name), *arguments, refusal=_HAS_A_RULE)
+        return in_float64(getattr(on_host, name), *arguments, refusal=_HAS_A_RULE)
 
     def value(arguments: Any) -> T:
         found = quickly("value", *arguments)
-        return cast(T, found or sealed(function, *arguments, refusal=_HAS_A_RULE, vectorize=True))
+        return cast(
+            T, found or in_float64(function, *arguments, refusal=_HAS_A_RULE, vectorize=True)
+        )
 
     def push(arguments: Any, tangent: Any) -> T:
         return cast(T, _floats_only(jax.jvp(function, arguments, _fill(arguments, tangent))[1]))
@@ -190,7 +192,8 @@ def _batch(
     if all(axis is None for axis in axes):
         return _linear_p.bind(*args, **params), [None] * len(params["shapes"])
     fixed, push, pull, shapes = (params[name] for name in ("fixed", "push", "pull", "shapes"))
-    size, split = about.size, about.explicit_mesh_axis
+    size = about.size
+    split = about.explicit_mesh_axis
     linear = [
         sharding.in_front(arg, axis, size, split)
         for arg, axis in zip(args[fixed:], axes[fixed:], strict=True)

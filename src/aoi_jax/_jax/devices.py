@@ -1,16 +1,23 @@
 """Which devices run the paths, and how wide a block suits them."""
 
 import ctypes
+import functools
 import math
 import os
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-THREADS, MAX_THREADS = "AOI_JAX_THREADS", 1024
+from aoi_jax._jax import hints
+
+T = TypeVar("T")
+
+THREADS = "AOI_JAX_THREADS"
+MAX_THREADS = 1024
 _EMITTERS_FIXED = (0, 10, 3)  # from this version of JAX on, XLA may lack the choice of emitters
 
 
@@ -25,6 +32,9 @@ class Tuning(NamedTuple):
 # A CPU block must stay in cache; an accelerator needs a path for each of its many threads.
 _CPU = Tuning(256, 2**27, 2**24)
 _ACCELERATOR = Tuning(2**18, 2**32, 2**32)
+_COPIES = 4  # of a block that a device's free memory must hold: XLA keeps scratch beside it
+_LEAST_BLOCK_BYTES = 2**22
+_halvings = 0  # of an accelerator's block, one for each time that its memory has run out
 
 
 def compiler_options(platform: str, long_step: bool) -> dict[str, Any]:
@@ -37,30 +47,86 @@ def compiler_options(platform: str, long_step: bool) -> dict[str, Any]:
         "xla_disable_hlo_passes": passes,
         "xla_cpu_copy_insertion_use_region_analysis": long_step,  # fewer copies of a loop's state
     }
-    return options if platform == "cpu" else {}
+    return options if platform == "cpu" and hints.ENABLED else {}
 
 
 def quick_compiling(platform: str, wanted: bool = True) -> dict[str, Any]:
     """The choice of XLA's older code generator. It halves the compile time of many small parts."""
     options = {"xla_cpu_use_fusion_emitters": not wanted}
     known = jax.__version_info__ < _EMITTERS_FIXED
-    return options if platform == "cpu" and known else {}
+    return options if platform == "cpu" and known and hints.ENABLED else {}
 
 
 def tuning(platform: str) -> Tuning:
     """The block sizes for a JAX platform."""
-    return _CPU if platform == "cpu" else _ACCELERATOR
+    return _CPU if platform == "cpu" else _ACCELERATOR._replace(memory=_block_bytes() >> _halvings)
+
+
+@functools.cache
+def _block_bytes() -> int:
+    """A power of two, from the memory that is free when the first block is planned."""
+    stats = [device.memory_stats() or {} for device in jax.local_devices()]
+    free = [
+        own["bytes_limit"] - own.get("bytes_in_use", 0) for own in stats if "bytes_limit" in own
+    ]
+    fits = min(free, default=_COPIES * _ACCELERATOR.memory) // _COPIES
+    return min(1 << max(fits, 1).bit_length() - 1, _ACCELERATOR.memory)
+
+
+def with_smaller_blocks(devices: Sequence[Any], run: Callable[[], T]) -> T:
+    """Call ``run``, and again with blocks of half the size while a GPU's memory runs out."""
+    global _halvings
+    while True:
+        try:
+            return run()
+        except jax.errors.JaxRuntimeError as error:
+            # The processes of a cluster must all keep one size.
+            alone = devices[0].platform != "cpu" and not spans_hosts(devices)
+            if not (alone and "RESOURCE_EXHAUSTED" in str(error)):
+                raise
+            if tuning(devices[0].platform).memory <= _LEAST_BLOCK_BYTES:
+                raise ValueError(
+                    "the GPU has too little free memory, even for a small block of paths. End the "
+                    "other programs on it, or pass device='cpu'."
+                ) from None
+            _halvings += 1
+
+
+def can_serve(device: Any) -> bool:
+    """Whether it has float64, and can read one as bits. A TPU and Apple's Metal cannot."""
+    return device.platform.lower() not in ("tpu", "metal", "mps")
+
+
+def default() -> Any:
+    """JAX's default device."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def stand_in(device: Any) -> Any:
+    """The CPU, with a warning that it serves in place of a device."""
+    warnings.warn(
+        f"aoi-jax needs float64, which the device {device.platform} lacks, so it runs on the CPU. "
+        "Set JAX_PLATFORMS=cpu to say so yourself.",
+        stacklevel=1,
+    )
+    return jax.local_devices(backend="cpu")[0]
 
 
 def select(device: Any) -> tuple[Any, ...]:
     """The devices that ``device`` names: None for all, a platform, or JAX devices."""
+    named = _named(device)
+    return named if can_serve(named[0]) else (stand_in(named[0]),)
+
+
+def _named(device: Any) -> tuple[Any, ...]:
     if device is None:
-        default = jax.config.values["jax_default_device"]
-        return tuple(jax.devices()) if default is None else select(default)
+        chosen = jax.config.values["jax_default_device"]
+        return tuple(jax.devices()) if chosen is None else _named(chosen)
     if isinstance(device, str):
         platform = device.strip().lower()
         if platform not in ("cpu", "gpu", "tpu"):
-            raise ValueError(f"unknown device {device!r}. Choose from: cpu, gpu, tpu.")
+            raise ValueError(f"unknown device {device!r}. Choose from: cpu, gpu.")
         try:
             return tuple(jax.devices(platform))
         except RuntimeError:

@@ -1,7 +1,7 @@
 """Float64 computation for callers who have not enabled x64.
 
 ``jax.enable_x64()`` is scoped, but the caller's ``jit``, ``vmap`` and ``grad`` replay a traced
-program after the scope has closed, and then mix 32-bit and 64-bit types. A sealed call is a single
+program after the scope has closed, and then mix 32-bit and 64-bit types. ``in_float64`` is one
 primitive to those transformations, and enters the scope again whenever it is run or lowered.
 """
 
@@ -15,31 +15,28 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from aoi_jax._jax import process, sharding
-from aoi_jax._jax.tracing import (
-    Array,
-    entry_point,
-    is_traced,
-    map_rows,
-    split_tracers,
-    tree_map,
-)
+from aoi_jax._jax import devices, process, sharding
+from aoi_jax._jax.tracing import Array, entry_point, is_traced, map_rows, split_tracers, tree_map
 
 T = TypeVar("T")
 Flat = Callable[..., list[Array]]
 
-_sealed_p = Primitive("aoi_jax_float64")
-_sealed_p.multiple_results = True
+_float64_p = Primitive("aoi_jax_float64")
+_float64_p.multiple_results = True
 
 
 @contextlib.contextmanager
 def scope() -> Iterator[None]:
     """Float64 and JAX's usual promotion of types, on this thread, whatever the caller has set."""
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-        yield
+        if devices.can_serve(device := devices.default()):
+            yield
+        else:
+            with jax.default_device(devices.stand_in(device)):
+                yield
 
 
-def sealed(function: Callable[..., T], *args: Any, refusal: str, vectorize: bool = False) -> T:
+def in_float64(function: Callable[..., T], *args: Any, refusal: str, vectorize: bool = False) -> T:
     """Call ``function(*args)`` in float64.
 
     Concrete arguments give NumPy float64 results. Traced ones give the caller's float type.
@@ -72,7 +69,7 @@ def sealed(function: Callable[..., T], *args: Any, refusal: str, vectorize: bool
         return [array.astype(callers.get(array.dtype.kind, array.dtype)) for array in arrays]
 
     options = {"refusal": refusal, "vectorize": vectorize, "leading": ()}
-    leaves = _sealed_p.bind(*sharding.vary_alike(tracers), function=flat, **options)
+    leaves = _float64_p.bind(*sharding.vary_alike(tracers), function=flat, **options)
     return cast(T, structure[0].unflatten(leaves))
 
 
@@ -104,7 +101,7 @@ def _batch(
 ) -> tuple[list[Array], list[int | None]]:
     mapped = [i for i, axis in enumerate(axes) if axis is not None]
     if not mapped:
-        results = _sealed_p.bind(*args, function=function, **options)
+        results = _float64_p.bind(*args, function=function, **options)
         return results, [None] * len(results)
 
     def batched(*values: Array) -> list[Array]:
@@ -120,7 +117,7 @@ def _batch(
     ]
     whole = batched if options["vectorize"] else sharding.by_device(batched, args, mapped)
     leading = (about.explicit_mesh_axis, *options["leading"])
-    results = _sealed_p.bind(*args, function=whole, **options | {"leading": leading})
+    results = _float64_p.bind(*args, function=whole, **options | {"leading": leading})
     return results, [0] * len(results)
 
 
@@ -128,8 +125,8 @@ def _refuse(*_: Any, refusal: str, **__: Any) -> NoReturn:
     raise NotImplementedError(refusal)
 
 
-_sealed_p.def_impl(_run)
-_sealed_p.def_abstract_eval(_shapes)
-mlir.register_lowering(_sealed_p, _lower)
-batching.fancy_primitive_batchers[_sealed_p] = _batch
-ad.primitive_jvps[_sealed_p] = _refuse
+_float64_p.def_impl(_run)
+_float64_p.def_abstract_eval(_shapes)
+mlir.register_lowering(_float64_p, _lower)
+batching.fancy_primitive_batchers[_float64_p] = _batch
+ad.primitive_jvps[_float64_p] = _refuse

@@ -1,5 +1,6 @@
 """Compiles the functions that run a block of paths, and moves their arrays to and from devices."""
 
+import concurrent.futures
 import dataclasses
 import functools
 import threading
@@ -12,7 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from aoi_jax._jax import devices as hardware
-from aoi_jax._jax import float64, process, sharding
+from aoi_jax._jax import float64, hints, process, sharding
 from aoi_jax._jax.tracing import Array, flatten, tree_map
 
 T = TypeVar("T")
@@ -26,6 +27,9 @@ class Steps(Hashable, Protocol):
     def long_step(self) -> bool: ...
     @property
     def one_function(self) -> bool: ...
+    @property
+    def is_elementwise(self) -> bool: ...
+
     def start(self, inputs: Any, shared: Any) -> Any: ...
     def advance(self, inputs: Any, shared: Any, state: Any, effort: float) -> Any: ...
 
@@ -69,7 +73,12 @@ def _compile_call(
     function: Callable[..., object], kernel: Steps, width: int, platform: str, tree: Any, types: Any
 ) -> Callable[..., object]:
     lowered = jax.jit(functools.partial(function, kernel, width)).lower(*tree.unflatten(types))
-    return lowered.compile(_options(kernel, platform))
+    return _compiled(lowered, _options(kernel, platform))
+
+
+def _compiled(lowered: Any, options: dict[str, Any]) -> Callable[..., Any]:
+    with float64.scope():  # the setting is per thread
+        return cast(Callable[..., Any], lowered.compile(options))
 
 
 def _options(kernel: Steps, platform: str) -> dict[str, Any]:
@@ -107,7 +116,14 @@ def _compile(kernel: Steps, devices: tuple[Any, ...], tree: Any, types: Any) -> 
         )
 
     start: Any = kernel.start
-    advance: Any = functools.partial(kernel.advance, effort=effort)
+
+    def advance_paths(inputs: Any, shared: Any, state: Any) -> Any:
+        run = functools.partial(kernel.advance, inputs, shared, state, effort)
+        # Our own options keep XLA from splitting operations, so here arrays may be of any size.
+        whole = kernel.is_elementwise and devices[0].platform == "cpu"
+        return hints.as_one_function(run) if whole else run()
+
+    advance: Any = advance_paths
     if len(devices) > 1:
         lanes = jax.tree.map(spec, inputs)
         states = jax.tree.map(spec, jax.eval_shape(start, inputs, shared))
@@ -115,19 +131,24 @@ def _compile(kernel: Steps, devices: tuple[Any, ...], tree: Any, types: Any) -> 
         start = mapped(start, in_specs=(lanes, PartitionSpec()))
         advance = mapped(advance, in_specs=(lanes, PartitionSpec(), states))
     arguments = (typed(inputs, True), typed(shared, False))
-    started = jax.jit(start).lower(*arguments)
+    started = jax.jit(start).trace(*arguments)
     state = typed(started.out_info, True)
     placed = jax.tree.map(lambda a: a.sharding, state)
     lowered = jax.jit(advance, donate_argnums=2, out_shardings=placed).lower(*arguments, state)
     platform = devices[0].platform
+    # Neither compiles on this thread: Ctrl-C there leaves XLA running, which can abort the exit.
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        advancing = pool.submit(_compiled, lowered, _options(kernel, platform))
+        starting = pool.submit(_compiled, started.lower(), hardware.quick_compiling(platform))
+        # Ctrl-C in the pool's own join would make Python forget that a thread still runs.
+        concurrent.futures.wait([advancing, starting])
     fetch: Any = np.asarray
     if hardware.spans_hosts(devices):
 
         def fetch(array: Array) -> Any:
             return multihost_utils.process_allgather(array, tiled=True)
 
-    start = started.compile(hardware.quick_compiling(platform))
-    return Program(start, lowered.compile(_options(kernel, platform)), place, fetch)
+    return Program(starting.result(), advancing.result(), place, fetch)
 
 
 process.holds_code(_compile.cache_clear)

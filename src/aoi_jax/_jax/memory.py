@@ -17,8 +17,8 @@ from typing import Any, Generic, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from aoi_jax._jax.hints import apart, as_one_function, is_small
 from aoi_jax._jax.records import Int, Records, choose, roomy, within
 from aoi_jax._jax.tracing import Array, tree_map
 
@@ -49,9 +49,9 @@ class Memory(abc.ABC):
         """The memory of either form."""
         return _Wide(tables) if wide else _Narrow(tables)
 
-    def table(self, name: str) -> "Table[Any]":
+    def table(self, name: str) -> "MemoryTable[Any]":
         """A table to index, read and write."""
-        return Table(self, name)
+        return MemoryTable(self, name)
 
     def tables(self) -> Tables:
         """All of them, as they are now."""
@@ -62,7 +62,8 @@ class Memory(abc.ABC):
 
     def when(self, condition: Array | bool, action: Action) -> None:
         """``if condition: action()``. The action may only write to the tables."""
-        outer, self._live = self._live, self._live & condition
+        outer = self._live
+        self._live = self._live & condition
         action()
         self._live = outer
 
@@ -112,7 +113,7 @@ class Memory(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True)
-class Table(Generic[R]):
+class MemoryTable(Generic[R]):
     """One table of a ``Memory``."""
 
     memory: Memory
@@ -232,7 +233,7 @@ class _Narrow(Memory):
         self._state = jax.lax.optimization_barrier(jnp.zeros(self._addresses + margin, jnp.int64))
         for start, part in zip(starts, words, strict=True):
             self._state = jax.lax.dynamic_update_slice_in_dim(self._state, part, start, 0)
-        self._unknown_zero = _apart(lambda words: words[-1], self._state)
+        self._unknown_zero = apart(lambda words: words[-1], self._state)
         self._reads = [self._unknown_zero]  # since the last write
 
     def choose(self, condition: Array | bool, one: T, other: T) -> T:
@@ -242,24 +243,29 @@ class _Narrow(Memory):
         def blend(a: Array, b: Array) -> Array:
             if a.dtype != jnp.float64:
                 return jnp.where(condition, a, b)
-            a, b = a.view(jnp.int64), b.view(jnp.int64)
+            a = a.view(jnp.int64)
+            b = b.view(jnp.int64)
             return (b ^ (a ^ b) & mask).view(jnp.float64)
 
         return one if condition is True else tree_map(blend, one, other)
 
     def seldom(self, condition: Array, action: Action) -> None:
-        outer, taken = self._live, (condition & self._live) + self._after_reads() > 0
+        outer = self._live
+        taken = (condition & self._live) + self._after_reads() > 0
 
         def act(state: Array) -> Any:
-            self._state, self._live = state, True
+            self._state = state
+            self._live = True
             action()
             return self._state
 
         self._state = jax.lax.cond(taken, act, lambda state: state, self._state)
-        self._reads, self._live = [], outer
+        self._reads = []
+        self._live = outer
 
     def read(self, name: str, first: Int, count: int, reader: Reader) -> Array:
-        like, width = self._like[name], self._width(name)
+        like = self._like[name]
+        width = self._width(name)
 
         def fetch(words: Array, first: Int = first) -> Array:
             at = self._start[name] + first * width
@@ -270,7 +276,7 @@ class _Narrow(Memory):
             rows = _slice(words, at, count * width).reshape(count, *like.shape[1:])
             return reader(rows.view(like.dtype))
 
-        found = _apart(fetch, self._state, *[] if isinstance(first, int) else [first])
+        found = apart(fetch, self._state, *[] if isinstance(first, int) else [first])
         self._reads.append(found)
         return found
 
@@ -306,19 +312,24 @@ class _Narrow(Memory):
         return math.prod(self._like[name].shape[1:])
 
     def _loop(self, holds: Callable[[Array], Array], action: Callable[[Array], object]) -> None:
-        outer, start = self._live, (jnp.int64(self._after_reads()), self._state)
+        outer = self._live
+        start = (jnp.int64(self._after_reads()), self._state)
 
         def goes_on(carry: tuple[Array, Array]) -> Array:
-            (turn, self._state), self._reads = carry, []
+            turn, self._state = carry
+            self._reads = []
             return holds(turn) & outer
 
         def one_turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (turn, self._state), self._reads, self._live = carry, [], True
+            turn, self._state = carry
+            self._reads = []
+            self._live = True
             action(turn)
             return turn + 1, self._state
 
-        last, self._state = jax.lax.while_loop(goes_on, one_turn, start)
-        self._reads, self._live = [last], outer
+        last, self._state = as_one_function(lambda: jax.lax.while_loop(goes_on, one_turn, start))
+        self._reads = [last]
+        self._live = outer
 
     def _after_reads(self) -> Int:
         """A zero that makes XLA finish the reads first."""
@@ -337,18 +348,6 @@ def _slice(cells: Array, first: Int, count: int) -> Array:
     return jax.lax.dynamic_slice_in_dim(cells, first, count, allow_negative_indices=False)
 
 
-def _apart(function: Callable[..., Array], *arguments: Array) -> Array:
-    """Call a function so that XLA cannot fuse it with what follows."""
-
-    @jax.jit
-    def apart(*arguments: Array) -> Array:
-        with set_xla_metadata(inlineable=None):
-            return function(*arguments)
-
-    with set_xla_metadata(inlineable="false"):
-        return cast(Array, apart(*arguments))
-
-
 def on_each_path(function: Callable[..., T], wide: bool, *arguments: object) -> T:
     """Map a function that runs steps over the first axis of its arguments."""
     if wide:
@@ -357,15 +356,6 @@ def on_each_path(function: Callable[..., T], wide: bool, *arguments: object) -> 
     def in_turn() -> T:
         return cast(T, jax.lax.map(lambda own: function(*own), arguments))
 
-    program, shapes = jax.make_jaxpr(in_turn, return_shape=True)()
-
-    @jax.jit
-    def as_one_function(given: list[Array]) -> list[Array]:
-        with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
-            return cast(list[Array], jax.core.eval_jaxpr(program.jaxpr, given))
-
-    # XLA would fold a constant into the call, and then abort on the parameter that is left unused.
-    given = jax.lax.optimization_barrier(list(program.consts))
-    # Its CPU runtime would else dispatch each small operation of the loop as a task of its own.
-    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return cast(T, jax.tree.unflatten(jax.tree.structure(shapes), as_one_function(given)))
+    # With large tables, only each path's loop of steps is one function, which costs little more.
+    paths = len(jax.tree.leaves(arguments)[0])
+    return as_one_function(in_turn) if is_small(arguments, 1 / paths) else in_turn()

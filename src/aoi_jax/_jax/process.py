@@ -13,7 +13,8 @@ import jax
 from aoi_jax._jax.devices import release_heap
 
 _MOST_MAPS = 24_000  # Linux ends a process at 65,530 by default, and one call can add thousands
-_MOST_GROWTH, _MANY_MAPS = 2**31, 1000  # even a tiny program keeps a megabyte and three maps
+_MOST_GROWTH = 2**31  # bytes
+_MANY_MAPS = 1000  # even a tiny program keeps a megabyte and three maps
 _SECONDS_BETWEEN_COUNTS = 0.5  # it takes longer than this to compile code for so many maps
 
 

@@ -88,7 +88,10 @@ class Program:
 def hoist(function: Callable[..., Any], *arguments: Any) -> tuple[Program, list[Any]]:
     """The program of ``function`` at arguments of these shapes, and its numbers."""
     closed = jax.make_jaxpr(function)(*arguments)
-    numbers, types, steps, marks = [], [], [], [tuple(map(str, closed.in_avals))]
+    numbers = []
+    types = []
+    steps = []
+    marks = [tuple(map(str, closed.in_avals))]
     count = len(closed.in_avals)
 
     def number(value: Any, aval: Any) -> int:
@@ -107,7 +110,8 @@ def hoist(function: Callable[..., Any], *arguments: Any) -> tuple[Program, list[
             return number(atom.val, atom.aval) if isinstance(atom, core.Literal) else cells[atom]
 
         for equation in jaxpr.eqns:
-            name, given = equation.primitive.name, list(map(read, equation.invars))
+            name = equation.primitive.name
+            given = list(map(read, equation.invars))
             if name in _INLINED:
                 outputs = walk(equation.params[_INLINED[name]], given)
             else:
@@ -149,7 +153,8 @@ def _bind(equation: Any, inputs: list[_Cell]) -> list[Any]:
 
 
 def _on_lanes(equation: Any, inputs: list[_Cell], lanes: int) -> list[Any]:
-    name, first = equation.primitive.name, inputs[0]
+    name = equation.primitive.name
+    first = inputs[0]
     if name in ("argmax", "argmin") and len(first.shape) == 1 and first.value.dtype != bool:
         return [_first_best(first.value, name == "argmax").astype(equation.params["index_dtype"])]
     if name in _ELEMENTWISE:
@@ -168,8 +173,6 @@ def _first_best(values: jax.Array, largest: bool) -> jax.Array:
     if jnp.issubdtype(values.dtype, jnp.floating):
         bits = jax.lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
         values = jnp.where(bits < 0, np.iinfo(bits.dtype).min - bits, bits)  # -0 ties with 0
-    best, index = (
-        values.max(0) if largest else values.min(0),
-        np.arange(len(values), dtype=np.int32),
-    )
+    best = values.max(0) if largest else values.min(0)
+    index = np.arange(len(values), dtype=np.int32)
     return jnp.where(values == best[None], index[:, None], len(values)).min(0)

@@ -18,6 +18,13 @@ from aoi_jax._jax.tracing import IN_BOUNDS, Array, xp
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _DRAW_STRIDE = np.uint64(0xD1342543DE82EF95)  # separates the several draws of one update
 _OWNER_STRIDE = np.uint64(0xDA942042E4DD58B5)
+_MANTISSA_BITS = 23
+_ROOT_OF_A_HALF = np.float32(0.5**0.5).view(np.int32)
+# log(1 + x) = x + x**2 * (this series in x), by least squares; the relative error is under 4e-8.
+_LOG_SERIES = (
+    -0.499999862, 0.333339599, -0.25002134, 0.19962061,
+    -0.165629971, 0.149106384, -0.143527557, 0.0880807446,
+)  # fmt: skip
 CELL = 2**40  # the parts into which an alias table divides each index's cell
 
 
@@ -94,7 +101,8 @@ class AliasTable(NamedTuple):
     def pick(self, bits: Array) -> jax.Array:
         """An index for each 64 random bits. There may be up to 2**17 indices."""
         place = (bits >> np.uint64(17)) * np.uint64(len(self.kept))
-        cell, share = place >> np.uint64(47), (place >> np.uint64(7)) % np.uint64(CELL)
+        cell = place >> np.uint64(47)
+        share = (place >> np.uint64(7)) % np.uint64(CELL)
         kept, other = (jnp.asarray(part).at[cell].get(**IN_BOUNDS) for part in self)
         return jnp.asarray(
             other + (share.astype(np.int64) < kept) * (cell.astype(np.int64) - other)
@@ -103,3 +111,19 @@ class AliasTable(NamedTuple):
 
 def _outputs(seed: Array, index: Array | int, draw: Any) -> Array:
     return splitmix64(seed + jnp.asarray(draw).astype(jnp.uint64) * _DRAW_STRIDE, index)
+
+
+def exponential(uniform: jax.Array) -> jax.Array:
+    """Minus the logarithm of numbers in (0, 1], in float32, to within about one unit of rounding.
+
+    XLA's own logarithm also cares for zeros, signs and infinities, and takes twice as long.
+    """
+    # The number is 2**power * (1 + x), with 1 + x between the square roots of 1/2 and 2.
+    bits = uniform.astype(jnp.float32).view(jnp.int32)
+    power = (bits - _ROOT_OF_A_HALF) >> _MANTISSA_BITS
+    x = (bits - (power << _MANTISSA_BITS)).view(jnp.float32) - 1
+    series: Any = _LOG_SERIES[-1]
+    for term in _LOG_SERIES[-2::-1]:
+        series = term + x * series
+    logarithm: jax.Array = x + x * x * series
+    return power.astype(jnp.float32) * np.float32(-np.log(2)) - logarithm

@@ -26,7 +26,8 @@ class _Namespace:
     """The functions that NumPy and ``jax.numpy`` share."""
 
     def __getattr__(self, name: str) -> Callable[..., Array]:
-        concrete, traced = getattr(np, name), getattr(jnp, name)
+        concrete = getattr(np, name)
+        traced = getattr(jnp, name)
 
         def function(*arguments: object, **options: object) -> Array:
             chosen = traced if is_traced(arguments, options) else concrete
@@ -150,7 +151,9 @@ def tree_map(function: Callable[..., Any], tree: T, *others: Any) -> T:
     return cast(T, jax.tree.map(function, tree, *others))
 
 
-def loop(first: Array | int, stop: Array | int, body: Callable[[jax.Array, T], T], state: T) -> T:
+def loop(
+    first: Array | np.integer | int, stop: Array | int, body: Callable[[jax.Array, T], T], state: T
+) -> T:
     """``lax.fori_loop``, with the type of its state."""
     return cast(T, jax.lax.fori_loop(first, stop, body, state))
 
@@ -218,3 +221,10 @@ def split_tracers(tree: T) -> tuple[list[Any], Callable[[list[Any]], T]]:
         return cast(T, structure.unflatten(whole))
 
     return [leaf for leaf in leaves if is_traced(leaf)], rebuild
+
+
+def where_rows(chosen: Array, one: T, other: T) -> T:
+    """The ``chosen`` rows of one tree, and the rest of another."""
+    return tree_map(
+        lambda a, b: xp.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), one, other
+    )

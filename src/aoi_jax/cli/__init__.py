@@ -2,7 +2,19 @@
 
 import click
 
-from aoi_jax.cli import compare, logs, optimize, plot, schedule, sensitivity, simulate, solve, sweep
+from aoi_jax.cli import (
+    compare,
+    formula,
+    logs,
+    optimize,
+    over_time,
+    plot,
+    schedule,
+    sensitivity,
+    simulate,
+    solve,
+    sweep,
+)
 from aoi_jax.version import __version__
 
 
@@ -17,7 +29,9 @@ def main() -> None:
     """
 
 
-for _module in (simulate, solve, sensitivity, compare, optimize, sweep, schedule, plot):
+for _module in (simulate, solve, formula, sensitivity, compare, optimize, sweep, schedule, plot):
     main.add_command(_module.command)
 main.add_command(logs.measure)
 main.add_command(logs.fit)
+main.add_command(over_time.tail)
+main.add_command(over_time.transient)

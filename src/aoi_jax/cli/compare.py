@@ -30,12 +30,13 @@ def command(other: str | None, against: tuple[str, ...], as_json: bool, **flags:
     Example:
       aoi-jax compare --arrival-rate 1 --service-rates 1,0.5 --against discipline=block
     """
-    from aoi_jax.questions.compare import compare
+    from aoi_jax.design.compare import compare
 
     if other is None and not against:
         raise ValueError("there is one design only. Name a second file, or use --against mu_1=2.")
     changes = flags["changes"]
-    first, seed = options.take_system(flags), options.take_seed(flags)
+    first = options.take_system(flags)
+    seed = options.take_seed(flags)
     second = first
     if other is not None:
         second = options.with_changes(options.read_system(other, None, {}), changes)
@@ -47,6 +48,6 @@ def command(other: str | None, against: tuple[str, ...], as_json: bool, **flags:
         about = {"better": found.better, "verdict": found.verdict, "labels": found.labels}
         designs = {"a": output.about_system(first), "b": output.about_system(second)}
         settings = {"settings": flags | {"paths": found.paths}, "seed": seed}
-        output.print_json(output.metrics(found) | about | designs | settings)
+        output.print_json(found.estimates() | about | designs | settings)
     else:
         output.print_table(found.to_table())

@@ -24,7 +24,8 @@ _LOG = options.together(
     ),
     click.option("--offset", metavar="TIME", help="Add this to each reception time, as in 350ms."),
     click.option("--date-format", metavar="FORMAT", help="Of dates that are not ISO: %d/%m/%Y %T."),
-    click.option("--interval", metavar="TIME", help="The time between the requests of ping."),
+    click.option("--interval", metavar="TIME", help="The period of ping, or of a sequence."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook; by default the first."),
     click.option("--invalid", metavar="raise|drop", help="Refuse bad rows, or leave them out."),
     options.spelling,
 )
@@ -35,7 +36,7 @@ _LOG = options.together(
 @options.points
 @options.penalty
 @click.option("--max-gap", metavar="TIME", help="Leave out the pauses that are longer, as in 1s.")
-@click.option("--variance/--no-variance", default=True, help="Give the variance of the age.")
+@options.age_metrics(by_default=True)
 @click.option("--plot", "figure", metavar="FILE", help="Also draw the sawtooth and the age's law.")
 @options.as_json
 def measure(figure: str | None, as_json: bool, **flags: Any) -> None:
@@ -132,6 +133,7 @@ def _take_log(flags: dict[str, Any]) -> Any:
         "encoding",
         "date_format",
         "interval",
+        "sheet",
         "invalid",
     )
     given = {name: value for name in names if (value := flags.pop(name)) is not None}

@@ -7,7 +7,7 @@ import click
 from aoi_jax.cli import options, output, runtime
 
 if TYPE_CHECKING:
-    from aoi_jax.model.system import System
+    from aoi_jax.systems.system import System
 
 
 @click.command("optimize", cls=runtime.Command)
@@ -56,9 +56,10 @@ def command(
       aoi-jax optimize --arrival-rate 0.3 --service-rates 1 --discipline fcfs \\
         --vary arrival_rate=0:1
     """
-    from aoi_jax.optimize.allocate import allocate
+    from aoi_jax.design.optimize.allocate import allocate
 
-    system, seed = options.take_system(flags), options.take_seed(flags)
+    system = options.take_system(flags)
+    seed = options.take_seed(flags)
     node = options.take_node(flags, system)
     vary = flags.pop("vary") or ["service_rates"]
     if len(vary) > 1 or "=" in vary[0]:
@@ -88,7 +89,7 @@ def command(
 def _tune(
     system: "System", vary: list[str], seed: int, flags: dict[str, Any], as_json: bool
 ) -> None:
-    from aoi_jax.optimize.tuning import tune
+    from aoi_jax.design.optimize.tuning import tune
 
     bounds = {}
     for name, text in options.assignments("--vary", vary, "route_1=0:1").items():

@@ -10,7 +10,7 @@ import click
 from aoi_jax.files import numerals
 
 if TYPE_CHECKING:
-    from aoi_jax.model.system import System
+    from aoi_jax.systems.system import System
 
 Decorator = Callable[[Any], Any]
 
@@ -19,7 +19,9 @@ class _Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]  # gene
     """A value that is read as files read it."""
 
     def __init__(self, name: str, parse: Callable[[str], Any], complaint: str) -> None:
-        self.name, self._parse, self._complaint = name, parse, complaint
+        self.name = name
+        self._parse = parse
+        self._complaint = complaint
 
     def convert(
         self, value: object, param: click.Parameter | None, ctx: click.Context | None
@@ -85,8 +87,8 @@ def values(text: str) -> list[Any]:
     ends = [value(part) for part in text.split(":")]
     if len(ends) != 3 or not all(isinstance(end, int | float) for end in ends):
         return [value(part) for part in _entries(text)]
+    from aoi_jax import checks
     from aoi_jax.files.reading import MAX_ROWS
-    from aoi_jax.model import checks
 
     start, stop, count = cast(list[float], ends)
     steps = checks.count(f"the count in {text}", count, 2, MAX_ROWS // 500) - 1
@@ -175,9 +177,7 @@ seed = click.option(
     "--seed", type=COUNT, default=0, show_default=True, help="The random seed: key in Python."
 )
 paths = click.option("--paths", type=COUNT, help="Independent sample paths.")
-device = click.option(
-    "--device", metavar="cpu|gpu|tpu", help="By default, the best that JAX finds."
-)
+device = click.option("--device", metavar="cpu|gpu", help="By default, the best that JAX finds.")
 sizes = together(
     seed,
     paths,
@@ -199,7 +199,18 @@ points = together(
         "--quantiles", type=NUMBERS, help="Levels of quantiles of the age, as in 0.5,0.99."
     ),
 )
-variance = click.option("--variance", is_flag=True, help="Also estimate the variance of the age.")
+# The flags of the metrics that every system has. Each has the name of its metric's option.
+
+
+def age_metrics(by_default: bool) -> Decorator:
+    """The flags of the metrics that both a run and a log can give."""
+    return together(
+        click.option(
+            "--variance/--no-variance", default=by_default, help="Give the variance of the age."
+        ),
+    )
+
+
 precision = together(
     click.option(
         "--rtol", type=NUMBER, help="Add paths until each 95% interval is this tight, as in 0.001."
@@ -215,7 +226,7 @@ estimates = together(
     sizes,
     warmup,
     points,
-    variance,
+    age_metrics(by_default=False),
     penalty,
     click.option("--versions", is_flag=True, help="Also estimate the version age."),
     controls,
@@ -256,7 +267,7 @@ def metric(names: str) -> Decorator:
 def take_system(flags: dict[str, Any], content: dict[str, Any] | None = None) -> "System":
     """Remove the flags of ``line`` from ``flags``, and build the system that they describe."""
     from aoi_jax.files import line_file
-    from aoi_jax.model.line import Line
+    from aoi_jax.systems.line import Line
 
     files = [path for path in (flags.pop("file"), flags.pop("line")) if path is not None]
     given = {key: entry for key in line_file.KEYS if (entry := flags.pop(key)) is not None}
@@ -283,15 +294,16 @@ def read_system(path: str, content: dict[str, Any] | None, arguments: dict[str, 
     from aoi_jax.shs.loading import from_content
     from aoi_jax.shs.protocols import as_protocol
 
-    for name in arguments:
+    if arguments:
+        name = next(iter(arguments))
         raise ValueError(f"{name} is about a line, and has no meaning for a model. Use --set.")
     return as_protocol(from_content(path, content, {}))
 
 
 def read_file(path: str) -> dict[str, Any]:
     """The content of a TOML file of any kind."""
+    from aoi_jax.checks import at
     from aoi_jax.files import reading
-    from aoi_jax.model.checks import at
 
     with at(path):
         return reading.read_toml(path, None)
@@ -312,20 +324,17 @@ def with_changes(system: "System", texts: Iterable[str], flag: str = "--set") ->
 
 def take_node(flags: dict[str, Any], system: "System", default: Any = -1) -> Any:
     """Remove the node from ``flags``. Tables count a line's nodes from 1, and so does this flag."""
-    from aoi_jax.model.line import Line
-
     node = flags.pop("node")
-    if node is None or not isinstance(system, Line):
+    if node is None or "node" not in system.entry_labels(0):
         return default if node is None else node
-    if not (re.fullmatch(r"-?\d+", node.strip()) and 0 < abs(int(node)) <= system.nodes):
-        raise ValueError(
-            f"--node is {node!r}. Give a number from 1 to {system.nodes}, as in the tables."
-        )
+    (nodes,) = system.metric_shape
+    if not (re.fullmatch(r"-?\d+", node.strip()) and 0 < abs(int(node)) <= nodes):
+        raise ValueError(f"--node is {node!r}. Give a number from 1 to {nodes}, as in the tables.")
     return int(node) - (int(node) > 0)
 
 
 def take_seed(flags: dict[str, Any]) -> int:
     """Remove the seed from ``flags``, and check it under its own name."""
-    from aoi_jax.model import checks
+    from aoi_jax import checks
 
     return checks.count("seed", flags.pop("seed"), 0, 2**64 - 1)

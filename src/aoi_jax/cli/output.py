@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from aoi_jax import text
 from aoi_jax.cli import runtime
-from aoi_jax.model import text
 from aoi_jax.version import __version__
 
 if TYPE_CHECKING:
-    from aoi_jax.model.tables import Table
+    from aoi_jax.tables import Table
 
 
 def echo(message: str) -> None:
@@ -45,18 +45,11 @@ def print_table(table: "Table") -> None:
 
 def about_system(system: Any) -> dict[str, object]:
     """A line, or a network with the names along the two axes of its metrics."""
-    if hasattr(system, "listing"):
+    if system.event_names:
         return {"model": {"states": system.states, "params": system.params}}
-    if not hasattr(system, "places"):
-        return {"line": system}
-    return {"network": system, "places": system.places, "sources": system.source_names}
-
-
-def metrics(run: Any) -> dict[str, object]:
-    """The metrics that a result has."""
-    from aoi_jax.simulation.result import NAMES
-
-    return {name: getattr(run, name) for name in NAMES if getattr(run, name, None) is not None}
+    if system.source_names:
+        return {"network": system, "places": system.places, "sources": system.source_names}
+    return {"line": system}
 
 
 def print_json(content: dict[str, object]) -> None:
@@ -82,10 +75,10 @@ def run_settings(run: Any) -> dict[str, object]:
 
 
 def _plain(value: object) -> Any:
+    from aoi_jax.estimate import Estimate
     from aoi_jax.files import line_file, network_file
-    from aoi_jax.model.estimate import Estimate
-    from aoi_jax.model.line import Line
-    from aoi_jax.model.network import Network
+    from aoi_jax.systems.line import Line
+    from aoi_jax.systems.network import Network
 
     def plain(value: object) -> Any:
         if isinstance(value, Estimate):

@@ -43,11 +43,9 @@ def command(kind: str, path: str, thresholds: Any, **flags: Any) -> None:
 
     plots, ax = canvas(path, "--output")
     system: Any = options.take_system(flags)
-    seed, node, source = (
-        options.take_seed(flags),
-        options.take_node(flags, system, None),
-        flags.pop("source"),
-    )
+    seed = options.take_seed(flags)
+    node = options.take_node(flags, system, None)
+    source = flags.pop("source")
     if thresholds and kind != "age-distribution":
         raise ValueError("--thresholds is only for age-distribution. Leave it out.")
     sizes = {name: value for name, value in flags.items() if value is not None}

@@ -1,18 +1,17 @@
 """What every command does around its work: the cache, errors, warnings, Ctrl-C and progress."""
 
-import contextlib
+import atexit
+import os
 import re
 import sys
-import threading
 import warnings
-from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import click
 
-from aoi_jax.cli import cache
+from aoi_jax import cache, waiting
 
-_QUIET_SECONDS = 1.0  # a shorter run shows no progress bar
 _WARNINGS = "aoi_jax.warnings"
 
 
@@ -55,7 +54,7 @@ class Command(click.Command):
             with warnings.catch_warnings():
                 warnings.showwarning = show
                 warnings.simplefilter("always", UserWarning)
-                cache.enable()
+                cache.enable_cache()
                 return super().invoke(ctx)
         except ValueError as error:
             raise BadInput(self._with_flags(str(error))) from None
@@ -66,6 +65,9 @@ class Command(click.Command):
         except KeyboardInterrupt:
             again = " Run the same command to resume." if self.name == "sweep" else ""
             click.echo(f"\nStopped.{again}", err=True)
+            if sys.stderr is sys.__stderr__:  # XLA aborts if it is torn down while it compiles
+                sys.stdout.flush()
+                atexit.register(os._exit, 130)
             ctx.exit(130)
 
     def _with_flags(self, message: str) -> str:
@@ -88,26 +90,6 @@ def warnings_so_far() -> list[str]:
     return list(click.get_current_context().meta[_WARNINGS])
 
 
-@contextlib.contextmanager
-def progress_bar(label: str, steps: bool = True) -> Iterator[Callable[[float], None] | None]:
-    """A progress callback, whose bar appears on a terminal once the run proves long.
-
-    Work that reports no ``steps`` gets a bar that only pulses.
-    """
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-    task = bar.add_task(label, total=1 if steps else None)
-    timer = threading.Timer(_QUIET_SECONDS, bar.start)
-    timer.start()
-    try:
-        yield lambda done: bar.update(task, completed=done)
-    finally:
-        timer.cancel()
-        timer.join()
-        if bar.live.is_started:
-            bar.stop()
+def progress_bar(label: str, steps: bool = True) -> AbstractContextManager[waiting.Progress | None]:
+    """A progress callback, whose bar appears on a terminal once the run proves long."""
+    return waiting.shown(None, label, steps)

@@ -10,8 +10,8 @@ import click
 from aoi_jax.cli import options, output, plot, runtime
 
 if TYPE_CHECKING:
-    from aoi_jax.model.channel import Channel
-    from aoi_jax.slotted.policies import Policy
+    from aoi_jax.systems.channels.channel import Channel
+    from aoi_jax.systems.channels.policies import Policy
 
 
 @click.command("schedule", cls=runtime.Command)
@@ -53,7 +53,7 @@ if TYPE_CHECKING:
 @options.device
 @options.warmup
 @options.points
-@options.variance
+@options.age_metrics(by_default=False)
 @options.precision
 @click.option("--plot", "figure", metavar="FILE", help="Also draw the costs beside the bound.")
 @options.as_json
@@ -70,24 +70,29 @@ def command(policy: Any, figure: str | None, as_json: bool, **flags: Any) -> Non
     import numpy as np
 
     from aoi_jax import slotted
+    from aoi_jax.checks import at
     from aoi_jax.engines.runner import part
-    from aoi_jax.model.checks import at
-    from aoi_jax.model.tables import Table
+    from aoi_jax.simulation.metrics import USUAL
+    from aoi_jax.systems.channels.policies import name_of
+    from aoi_jax.tables import Table
 
     drawing = figure and plot.canvas(figure, "--plot")
-    channel, budget = _take_channel(flags), flags.pop("budget")
+    channel = _take_channel(flags)
+    budget = flags.pop("budget")
     names = [name for listed in policy for name in listed] or _usual_policies(channel)
     if budget is not None and "optimal" not in names:
         raise ValueError("--budget is for the optimal policy. Add --policies optimal.")
     policies = [_policy(name, channel, budget) for name in names]
-    seed, runs, exact = options.take_seed(flags), [], []
+    seed = options.take_seed(flags)
+    runs = []
+    exact = []
     try:
         bound = float(slotted.lower_bound(channel))
     except ValueError:
         bound = np.nan
     with runtime.progress_bar("scheduling") as progress:
         for index, (own, cost) in enumerate(policies):
-            with at(slotted.policies.name_of(own)):
+            with at(name_of(own)):
                 runs.append(
                     slotted.simulate(
                         channel, own, seed, progress=part(progress, index, len(policies)), **flags
@@ -98,7 +103,7 @@ def command(policy: Any, figure: str | None, as_json: bool, **flags: Any) -> Non
         drawing[0].policies(runs, drawing[1]).figure.savefig(figure, dpi=150)
     if as_json:
         found = [
-            {"policy": run.policy, "cost": run.cost, "exact_cost": cost, **output.metrics(run)}
+            {"policy": run.policy, "cost": run.cost, "exact_cost": cost, **run.estimates()}
             | {
                 name: getattr(run, name)
                 for name in ("paths", "slots", "warmup", "rtol_reached", "devices")
@@ -127,8 +132,9 @@ def command(policy: Any, figure: str | None, as_json: bool, **flags: Any) -> Non
     output.print_table(
         table.add("worst", "largest age", [run.age[np.argmax(run.age.mean)] for run in runs])
     )
-    for run in runs if flags["thresholds"] or flags["quantiles"] or flags["variance"] else ():
-        output.echo(f"\n{run}")
+    for run in runs:
+        if len(run.estimates()) > len(USUAL) + len(slotted.Scheduled.own_metrics):
+            output.echo(f"\n{run}")
 
 
 def _take_channel(flags: dict[str, Any]) -> Any:
@@ -149,12 +155,12 @@ def _take_channel(flags: dict[str, Any]) -> Any:
 def _usual_policies(channel: "Channel") -> list[str]:
     """The named policies that have a form for this channel."""
     from aoi_jax import slotted
-    from aoi_jax.slotted.run import compiled
+    from aoi_jax.engines.slots.compiling import compiled
 
     found = []
     for name in slotted.POLICIES:
         try:
-            compiled(channel, name)
+            compiled(slotted.Scheduled(channel, name))
         except ValueError as error:
             warnings.warn(f"{name} is left out: {error}", stacklevel=1)
         else:
@@ -165,6 +171,7 @@ def _usual_policies(channel: "Channel") -> list[str]:
 def _policy(name: str, channel: "Channel", budget: float | None) -> tuple[Any, float | None]:
     """The policy that a name stands for, and its exact cost if it has one."""
     from aoi_jax import slotted
+    from aoi_jax.systems.channels.policies import name_of
 
     word, *numbers = re.split(r"\s*[:(,]\s*", name.strip().lower().removesuffix(")"))
     if word == "optimal":
@@ -173,7 +180,7 @@ def _policy(name: str, channel: "Channel", budget: float | None) -> tuple[Any, f
     if word == "aloha" and len(numbers) <= 2:
         policy: Policy = slotted.Aloha(*map(options.number, numbers or [f"1/{channel.sources}"]))
     else:
-        policy = slotted.policies.name_of(name)
+        policy = name_of(name)
     with contextlib.suppress(ValueError):
         return policy, float(slotted.exact_cost(channel, policy))
     return policy, None

@@ -19,7 +19,7 @@ from aoi_jax.cli import options, output, runtime
     "--estimator",
     default="auto",
     show_default=True,
-    metavar="auto|gated|scores|differences",
+    metavar="auto|gated|scores|differences|exact",
     help="auto takes the best for each rate.",
 )
 @click.option(
@@ -47,14 +47,15 @@ def command(as_json: bool, **flags: Any) -> None:
     import numpy as np
 
     from aoi_jax.exact.front import gradient
-    from aoi_jax.gradients.sensitivity import sensitivity
+    from aoi_jax.simulation.gradients.sensitivity import sensitivity
 
-    system, seed = options.take_system(flags), options.take_seed(flags)
+    system = options.take_system(flags)
+    seed = options.take_seed(flags)
     node = options.take_node(flags, system)
     with runtime.progress_bar("differentiating") as progress:
         found = sensitivity(system, seed, node=node, progress=progress, **flags)
     table = found.to_table()
-    if table is not None and (flags["by"] or hasattr(system, "listing")):
+    if table is not None and (flags["by"] or not system.rates_are_params):
         if as_json:
             result = {"by": found.by, "value": found.value, "settings": flags, "seed": seed}
             output.print_json(result | output.about_system(system))
@@ -79,10 +80,10 @@ def command(as_json: bool, **flags: Any) -> None:
     def by_rate(values: Any) -> Any:
         if values is None:
             return None
-        arrivals = {"arrival_rate": values[0]} if hasattr(system, "nodes") else {}
+        arrivals = "arrival_rates" if system.source_names else "arrival_rate"
         return {
             "service_rates": values[system.source_count :],
-            **(arrivals or {"arrival_rates": values[: system.source_count]}),
+            arrivals: values[system.arrival_index],
         }
 
     derived = {

@@ -29,13 +29,15 @@ def command(as_json: bool, **flags: Any) -> None:
       aoi-jax simulate --arrival-rate 1 --service-rates 1,0.5,0.25 --paths 4096
     """
     from aoi_jax.exact.front import known
-    from aoi_jax.model.tables import Column
-    from aoi_jax.questions.simulate import simulate
+    from aoi_jax.simulation.steady import simulate
+    from aoi_jax.tables import Column
 
-    system, seed = options.take_system(flags), options.take_seed(flags)
+    system = options.take_system(flags)
+    seed = options.take_seed(flags)
     with runtime.progress_bar("simulating") as progress:
         run = simulate(system, seed, progress=progress, **flags)
-    exact, table = known(system, "age"), run.to_table()
+    exact = known(system, "age")
+    table = run.to_table()
     if as_json or table is None:
         settings = flags | output.run_settings(run) | {"thresholds": run.thresholds}
         found = {
@@ -48,7 +50,7 @@ def command(as_json: bool, **flags: Any) -> None:
             "seed": seed,
             "devices": run.devices,
         }
-        output.print_json(output.metrics(run) | found | output.about_system(system) | about)
+        output.print_json(run.estimates() | found | output.about_system(system) | about)
         return
     if exact is not None:
         column = Column("exact_age", "exact age", exact.ravel()[system.reached_entries], ".8g")

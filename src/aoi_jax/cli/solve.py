@@ -8,7 +8,7 @@ import click
 from aoi_jax.cli import options, output, runtime
 
 if TYPE_CHECKING:
-    from aoi_jax.model.system import System
+    from aoi_jax.systems.system import System
 
 
 @click.command("solve", cls=runtime.Command)
@@ -38,14 +38,12 @@ def command(
     Example:
       aoi-jax solve --arrival-rate 1 --service-rates 1,0.5,0.25 --quantiles 0.5,0.99
     """
-    content, solver = (
-        None,
-        {
-            name: value
-            for name in ("method", "max_iterations")
-            if (value := flags.pop(name)) is not None
-        },
-    )
+    content = None
+    solver = {
+        name: value
+        for name in ("method", "max_iterations")
+        if (value := flags.pop(name)) is not None
+    }
     if model is None and flags["file"] is not None:
         content = options.read_file(flags["file"])
         model = flags.pop("file") if options.is_model(content) else None
@@ -54,9 +52,9 @@ def command(
         points["penalty"] = flags["penalty"]
     if model is not None:
         rates += flags.pop("changes")
-        for name in (name for name, value in flags.items() if value is not None):
+        if given := [name for name, value in flags.items() if value is not None]:
             raise ValueError(
-                f"{name} is about a line, and has no meaning for a model. Leave it out."
+                f"{given[0]} is about a line, and has no meaning for a model. Leave it out."
             )
         _solve_model(
             model,
@@ -87,17 +85,17 @@ def _solve_system(
     import numpy as np
 
     from aoi_jax import exact
-    from aoi_jax.exact import choice, front
-    from aoi_jax.model.tables import Table
-    from aoi_jax.simulation.result import columns
+    from aoi_jax.exact import choice
+    from aoi_jax.simulation.metrics import METRICS
+    from aoi_jax.tables import Table
 
-    asked = front.asked(system, **where)
+    asked = system.entries_at(**where)
     rows = np.intersect1d(asked, system.reached_entries)
     with runtime.progress_bar("solving", steps=False):
         found = {"age": exact.age(system, **where)}
         for name in ("age_variance", "peak_age", "throughput", "delay", "version_age"):
             with contextlib.suppress(ValueError):  # each is given where a method has it
-                if name != "version_age" or hasattr(system, "places"):
+                if name != "version_age" or system.source_names:
                     found[name] = getattr(exact, name)(system, **where)
         found |= {
             name: getattr(exact, name)(system, given, **where)
@@ -126,7 +124,7 @@ def _solve_system(
         map(system.entry_labels, rows.tolist()), "exact, from " + "; ".join(map(str, methods))
     )
     for name, values in found.items():
-        for key, heading, index in columns(name, None if name == "penalty" else points.get(name)):
+        for key, heading, index in METRICS[name].columns(points.get(name)):
             table.add(
                 key,
                 heading,
@@ -145,11 +143,11 @@ def _solve_model(
     as_json: bool,
 ) -> None:
     from aoi_jax import shs
-    from aoi_jax.model.checks import at
-    from aoi_jax.model.tables import Table
+    from aoi_jax.checks import at
     from aoi_jax.shs.loading import from_content
     from aoi_jax.shs.solver import caption
-    from aoi_jax.simulation.result import columns
+    from aoi_jax.simulation.metrics import METRICS
+    from aoi_jax.tables import Table
 
     try:
         rates = {
@@ -184,6 +182,6 @@ def _solve_model(
     for order, row in enumerate(solution.moments[2:], 3):
         output.echo(f"moment {order} {row[0]:.12g}")
     for name, values in law.items():
-        for _, heading, index in columns(name, points[name]):
+        for _, heading, index in METRICS[name].columns(points[name]):
             output.echo(f"{heading} {values[index]:.12g}")
     output.echo(caption(solution))

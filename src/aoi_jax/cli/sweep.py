@@ -1,10 +1,16 @@
 """``aoi-jax sweep``."""
 
+import os
+import re
+import zlib
+from collections.abc import Mapping
 from typing import Any
 
 import click
 
 from aoi_jax.cli import options, output, plot, runtime
+
+_FIRST_PORT = 61440  # of the 4096 that JAX itself picks from
 
 
 @click.command("sweep", cls=runtime.Command)
@@ -17,6 +23,7 @@ from aoi_jax.cli import options, output, plot, runtime
 )
 @click.option("--output", "-o", "path", metavar="FILE", help="The CSV file of results.")
 @click.option("--exact", is_flag=True, help="Add the exact answer where there is one.")
+@click.option("--exact-only", is_flag=True, help="Only solve, and simulate nothing.")
 @click.option("--plot", "figure", metavar="FILE", help="Draw the age against the first --over.")
 @click.option(
     "--per-node", is_flag=True, help="Write a row for each node or place, not only for the monitor."
@@ -45,8 +52,10 @@ def command(
         _join_cluster()
     import jax
 
-    from aoi_jax.sweeps.run import sweep
+    from aoi_jax.design.sweeps.run import sweep
 
+    if flags.pop("exact_only"):
+        flags["exact"] = "only"
     if figure and not over:
         raise ValueError("--plot draws against a swept value. Name one with --over.")
     drawing = figure and plot.canvas(figure, "--plot")
@@ -81,7 +90,8 @@ def _take_grid(flags: dict[str, Any], spelling: dict[str, Any], path: str | None
     from aoi_jax.files import line_file
     from aoi_jax.files.grid import load_grid
 
-    grid, flags["file"] = flags["file"], None
+    grid = flags["file"]
+    flags["file"] = None
     if grid is None or path is None:
         raise ValueError("name a CSV grid and its --output, or sweep a system with --over.")
     described = {name: flags.pop(name) for name in ("file", "line", "changes", *line_file.KEYS)}
@@ -93,8 +103,38 @@ def _join_cluster() -> None:
     import jax
 
     try:
-        jax.distributed.initialize()
-    except ValueError:
+        jax.distributed.initialize(**_open_mpi(os.environ))
+    except (ValueError, RuntimeError) as error:
+        if not any(
+            name.startswith(("OMPI_COMM_WORLD", "SLURM_STEP", "PMI")) for name in os.environ
+        ):
+            raise ValueError(
+                "--cluster found no job to join. Start the command with srun or mpirun."
+            ) from None
         raise ValueError(
-            "--cluster found no job to join. Start the command with srun or mpirun."
+            f"--cluster could not join its job ({str(error).splitlines()[0]}). Set "
+            "JAX_COORDINATOR_ADDRESS to HOST:PORT of the first process, in every process."
         ) from None
+
+
+def _open_mpi(environment: Mapping[str, str]) -> dict[str, Any]:
+    """Where this process is in a job of Open MPI 5, which not every JAX can tell."""
+    if "OMPI_COMM_WORLD_SIZE" not in environment or "OMPI_MCA_orte_hnp_uri" in environment:
+        return {}
+    size, rank, local_size, local_rank = (
+        int(environment[f"OMPI_COMM_WORLD_{name}"])
+        for name in ("SIZE", "RANK", "LOCAL_SIZE", "LOCAL_RANK")
+    )
+    # A job is named after the host that started it, which by default runs its first process.
+    job = environment.get("PMIX_NAMESPACE", "")
+    launcher = re.fullmatch(r"\w+-(.+)-\d+@\d+", job)
+    host = "localhost" if local_size == size else launcher and launcher[1]
+    port = _FIRST_PORT + zlib.crc32(job.encode()) % (2**16 - _FIRST_PORT)
+    return {
+        "coordinator_address": environment.get("JAX_COORDINATOR_ADDRESS")
+        or (host and f"{host}:{port}"),
+        "num_processes": size,
+        "process_id": rank,
+        "local_device_ids": [local_rank],
+        "cluster_detection_method": "deactivate",
+    }

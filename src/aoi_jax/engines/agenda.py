@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from aoi_jax._jax.memory import LONGEST_RUN, Memory, Table
+from aoi_jax._jax.memory import LONGEST_RUN, Memory, MemoryTable
 from aoi_jax._jax.records import Int
 from aoi_jax._jax.tracing import Array, loop
 
@@ -24,9 +24,11 @@ class _Bracket(NamedTuple):
 
     @classmethod
     def of(cls, clocks: int) -> "_Bracket":
-        finalists, rounds = 1 << (clocks - 1).bit_length(), 0
+        finalists = 1 << (clocks - 1).bit_length()
+        rounds = 0
         while finalists > _MOST_FINALISTS:
-            finalists, rounds = finalists // _PLAYERS, rounds + 1
+            finalists = finalists // _PLAYERS
+            rounds = rounds + 1
         return cls(finalists, rounds)
 
     @property
@@ -66,8 +68,8 @@ class Agenda:
     """The tournament, while a step changes it."""
 
     def __init__(self, memory: Memory, clocks: int) -> None:
-        self._tree: Table[Array] = memory.table("agenda")
-        self._winner: Table[Array] = memory.table("winner")
+        self._tree: MemoryTable[Array] = memory.table("agenda")
+        self._winner: MemoryTable[Array] = memory.table("winner")
         self._bracket = _Bracket.of(clocks)
 
     @property
@@ -77,7 +79,8 @@ class Agenda:
 
     def earliest(self, slack: Array | None) -> Array:
         """The clock that ends first. Of those within ``slack`` of it, the one listed first."""
-        (finalists, rounds), size = self._bracket, self._bracket.leaves
+        finalists, rounds = self._bracket
+        size = self._bracket.leaves
         if slack is None:
             return self._winner[0] & (size - 1)
         bound = _key(self.next_time + slack, size - 1, size) + size
@@ -96,7 +99,8 @@ class Agenda:
 
     def set(self, clock: Array, due: Array) -> None:
         """Let a clock end at ``due``, which is inf for one that is idle."""
-        finalists, node = self._bracket.finalists, clock + self._bracket.first_leaf
+        finalists = self._bracket.finalists
+        node = clock + self._bracket.first_leaf
         self._tree[node] = _key(due, clock, self._bracket.leaves)
         for _ in range(self._bracket.rounds):
             node = (node - finalists) >> 2  # the match of four that it plays in

@@ -1,4 +1,4 @@
-"""Gives each entry a few controls of its own: sums over the draws on its way from the sources."""
+"""Gives each entry a few controls of its own: sums over the draws between the sources and it."""
 
 from typing import NamedTuple
 
@@ -18,35 +18,42 @@ class Ancestry(NamedTuple):
     hops: list[sparse.csr_array]  # by their distance: 0, 1, and more
     sensed: Host  # the entries that a sensor feeds
     place: Host  # of each entry
-    used: Host  # (entries, sides): the sites that any clock has
+    used: Host  # (entries, inlets of each): the inlets that any clock feeds
 
     @classmethod
     def of(cls, tails: Host, heads: Host, sensed: Host, place: Host, used: Host) -> "Ancestry":
-        """From the entries at the two ends of each way. Ways that merge share the weight."""
+        """From the entries at the two ends of each hop. Hops that merge share the weight."""
         size = len(sensed)
-        graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (size, size))
+        graph = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), (size, size))
         starts = np.flatnonzero(sensed | ~np.isin(np.arange(size), heads))
         depth = csgraph.dijkstra(graph, indices=starts, unweighted=True, min_only=True)
         onward = depth[tails] < depth[heads]
-        tails, heads = tails[onward], heads[onward]
+        tails = tails[onward]
+        heads = heads[onward]
         shares = 1 / np.bincount(heads, minlength=size)[heads]
         one_hop = sparse.csr_array((shares, (heads, tails)), (size, size))
         # Each round doubles the distance that the sum of the powers reaches.
-        power, beyond = one_hop, one_hop
+        power = one_hop
+        beyond = one_hop
         while power.nnz and beyond.nnz < _MOST_TERMS / 4:
-            power, beyond = power @ power, beyond + power @ beyond
+            beyond = beyond + power @ beyond
+            power = power @ power
         return cls(
             [sparse.eye_array(size, format="csr"), one_hop, beyond - one_hop], sensed, place, used
         )
 
-    def controls(self, sites: Array, detail: int) -> Array:
-        """(rows, entries or 1, controls, groups), from (rows, sites, kinds, groups)."""
-        (rows, _, kinds, groups), (entries, sides) = sites.shape, self.used.shape
+    def controls(self, inlets: Array, detail: int) -> Array:
+        """(rows, entries or 1, controls, groups), from (rows, inlets, kinds, groups)."""
+        rows, _, kinds, groups = inlets.shape
+        entries, entry_inlets = self.used.shape
         if self.used.sum() * kinds * _GROUPS_A_CONTROL <= groups:  # then all entries can use all
-            return sites[:, np.flatnonzero(self.used)].reshape(rows, 1, -1, groups)
-        sites = xp.moveaxis(sites.reshape(rows, entries, sides, kinds, groups).sum(2), 1, 0)
+            return inlets[:, np.flatnonzero(self.used)].reshape(rows, 1, -1, groups)
+        inlets = xp.moveaxis(
+            inlets.reshape(rows, entries, entry_inlets, kinds, groups).sum(2), 1, 0
+        )
         sensed = self.sensed[:, None, None, None]
-        of_sources, of_links = (sites * sensed)[:, :, :2], sites * ~sensed
+        of_sources = (inlets * sensed)[:, :, :2]
+        of_links = inlets * ~sensed
         whole = sum(self.hops[1:], self.hops[0])
         bands = [*self.hops[: detail - 1], sum(self.hops[detail:], self.hops[detail - 1])]
         sources = sparse_product(whole, of_sources)

@@ -1,4 +1,4 @@
-"""What an engine is: it turns a block of paths into totals, and tells the planner its structure.
+"""What a kernel is: it turns the numbers of a block of paths into totals.
 
 Time is in units of 1 / pace, so that it also counts updates.
 """
@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from aoi_jax._jax import random
-from aoi_jax._jax.tracing import Array, Host, xp
+from aoi_jax._jax.tracing import Array, xp
 from aoi_jax.engines.clocks import START_DRAW
 from aoi_jax.engines.in_step import InStep
 from aoi_jax.engines.totals import Wanted
-from aoi_jax.model.distributions import Uniforms
+from aoi_jax.systems.distributions import Uniforms
 
-_DOUBLE_TIE, _SINGLE_TIE = 1e-11, 2.0**-21
+_DOUBLE_TIE = 1e-11
+_SINGLE_TIE = 2.0**-21
 _LONGEST_HOLD = 1 / 4  # of the warm-up: the rest must forget that a server was held busy
 
 
@@ -25,13 +26,26 @@ class Numbers(NamedTuple):
     """What may differ between the rows of a batch, in the caller's time unit."""
 
     rates: Array  # (rows, clocks): the sources, then the servers
-    loss: Array  # (rows, servers)
+    loss: Array  # (rows, ·): of each server, or each chance of a channel's that fails
     chances: Array  # (rows, ·): of routes or outcomes. A kernel scales each set to a sum of 1.
     shapes: Array  # (rows, clocks): the parameter of each distribution
     levels: Array  # (rows, ·): the ages at which a protocol acts
+    weights: Array  # (rows, ·): of a channel's sources
     thresholds: Array  # (rows, thresholds)
     warmup: Array | None  # (rows,); None lets the plan choose
+    shared: Any = None  # (rows, ...): arrays that a row's paths share, such as a policy's
     key: Array | None = None  # (rows, 2): its two words. A plan needs none.
+    stream: Array | None = None  # (rows,): which of that key's streams of random numbers it takes
+
+    @property
+    def seed(self) -> Array:
+        """(rows,): the seeds of those streams. They have 64 bits, unlike a caller's numbers."""
+        assert self.key is not None
+        assert self.stream is not None
+        return random.row_seeds(self.key.T, self.stream)
+
+
+ARRAYS = Numbers._fields[:6]  # those that hold a system's own numbers
 
 
 class Timing(NamedTuple):
@@ -118,6 +132,11 @@ class Kernel(abc.ABC):
     one_function: ClassVar[bool] = False  # whether a CPU runs its steps as one, apart from the rest
 
     @property
+    def is_elementwise(self) -> bool:
+        """Whether it neither scatters nor reduces, so that all of it may be one function."""
+        return False
+
+    @property
     @abc.abstractmethod
     def bytes_per_path(self) -> int:
         """The memory that one path needs, roughly."""
@@ -125,6 +144,13 @@ class Kernel(abc.ABC):
     def on(self, platform: str) -> "Kernel":
         """The form of the kernel that suits a JAX platform."""
         return self
+
+    def padded(self, inputs: Any, shared: Any) -> tuple["Kernel", Any, Any]:
+        """The kernel to compile, which systems of about one size may share, and its arguments.
+
+        ``totals`` of this kernel must read the sums of that one.
+        """
+        return self, inputs, shared
 
     @abc.abstractmethod
     def start(self, inputs: Any, shared: Any) -> Any:
@@ -137,114 +163,6 @@ class Kernel(abc.ABC):
     def totals(self, sums: Any) -> Any:
         """The ``sums`` of a finished block, on its device or on the host, as ``Totals``."""
         return sums
-
-
-class Engine(abc.ABC):
-    """A system without its rates. Equal engines can run in one batch."""
-
-    fault = "overflow"  # the name of the status that a fault in its totals stands for
-    counts_drops = False  # whether an age can stand still, or be raised by an event
-
-    @property
-    @abc.abstractmethod
-    def entries(self) -> Host:
-        """For each entry that it measures, the flat index in a metric of the system."""
-
-    @property
-    @abc.abstractmethod
-    def shared(self) -> Any:
-        """The arrays that its kernel takes for all paths."""
-
-    @abc.abstractmethod
-    def kernel(self, wanted: Wanted) -> Kernel:
-        """The kernel that gives these totals."""
-
-    @property
-    def kinds(self) -> int:
-        """How many kinds of things it counts."""
-        return 0
-
-    @property
-    def drifts(self) -> bool:
-        """Whether its clocks keep their phases for longer than a pilot can show."""
-        return False
-
-    @property
-    def has_controls(self) -> bool:
-        """Whether any of its draws can serve as a control."""
-        return False
-
-    def controls(self, sites: Array, detail: int) -> Array:
-        """(rows, entries or 1, controls, groups): a few for each entry, from ``Totals.controls``.
-
-        ``detail``, from 1 up, is into how many parts the clocks on an entry's way may be divided.
-        """
-        raise NotImplementedError
-
-    def in_step(self, rates: Array) -> tuple[InStep, Array]:
-        """Which clocks are exactly in step (rows, clocks), and the longest cycle of any (rows,)."""
-        return InStep(xp.zeros(rates.shape, int), xp.zeros(rates.shape)), xp.zeros(len(rates))
-
-    def rarest_ways(self, numbers: Numbers, loads: "Loads") -> Array:
-        """(rows, clocks): how often each clock brings an update, where others could hide that."""
-        return xp.full(numbers.rates.shape, np.inf)
-
-    def pace(self, rates: Array) -> Array:
-        """(rows,): updates per unit time."""
-        return xp.ones(len(rates))
-
-    def means(self, rates: Array) -> Array:
-        """(rows, clocks): the mean time of each clock."""
-        return self.pace(rates)[:, None] / rates
-
-    def rounding(self, rates: Array) -> Array:
-        """(rows,): the relative bias that rounded times can cause."""
-        return xp.full(len(rates), 1e-12)
-
-    def without_error_bar(self, metric: str) -> Host:
-        """(entries,): where the estimate of a metric has infinite variance."""
-        return np.zeros(len(self.entries), bool)
-
-    def path_inputs(
-        self, numbers: Numbers, timing: Timing, seeds: Any, runs: Array, ages: Array | None = None
-    ) -> PathInputs:
-        """The kernel's input. Rows where ``runs`` is false get harmless numbers and no time.
-
-        ``ages`` (rows, entries, ·) are further thresholds, in the engine's time unit.
-        """
-        thresholds = numbers.thresholds * self.pace(numbers.rates)[:, None]
-        shape = (len(runs), len(self.entries), thresholds.shape[1])
-        thresholds = xp.broadcast_to(thresholds[:, None], shape)
-        if ages is not None:
-            thresholds = xp.concatenate([thresholds, ages], axis=-1)
-
-        def safe(field: Array, otherwise: float = 0.0) -> Array:
-            field = xp.moveaxis(field, 0, -1)
-            return xp.where(xp.broadcast_to(runs, field.shape), field, otherwise)
-
-        pace = self.pace(numbers.rates)
-        return PathInputs(
-            means=safe(self.means(numbers.rates), 1.0),
-            loss=safe(numbers.loss),
-            chances=safe(numbers.chances, 1.0),
-            shapes=safe(numbers.shapes, 2.0),
-            levels=safe(numbers.levels * pace[:, None], 1.0),
-            thresholds=safe(thresholds),
-            timing=Timing._make(map(safe, timing)),
-            unit=safe(1 / pace, 1.0),
-            tolerance=safe(tie_tolerance(numbers.rates, 1)),
-            in_step=InStep._make(safe(part, 0) for part in self.in_step(numbers.rates)[0]),
-            seed=xp.broadcast_to(seeds, runs.shape),
-            path=xp.zeros(runs.shape, int),
-        )
-
-
-class Loads(NamedTuple):
-    """Arrays of shape (rows, servers)."""
-
-    offered: Array  # the work that reaches a server, over what it can do
-    stderr: Array
-    queues: Array  # where an unbounded queue can build up
 
 
 def tie_tolerance(numbers: Array, axis: int | None = None) -> Array:

@@ -8,23 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax.records import choose
 from aoi_jax._jax.tracing import IN_BOUNDS, Array, row
-from aoi_jax.model import checks
-from aoi_jax.model.distributions import BUILT_IN, Distribution, Exponential, Uniforms
-from aoi_jax.model.distributions.base import Reader, Standard, parameter, standard
+from aoi_jax.systems.distributions import BUILT_IN, Distribution, Exponential, Uniforms
+from aoi_jax.systems.distributions.base import Reader, Standard, parameter, standard
 
 T = TypeVar("T")
 Family = type[Standard] | Distribution  # a user's own distribution is a family of one
 _PARAMETRIC = [kind for kind in BUILT_IN.values() if kind.continuous]
 MAX_FAMILIES = 40
 # The numbers of the draws that are no clock's. They are far from those that a family uses.
-LOSS_DRAW, ROUTE_DRAW, PENALTY_DRAW, AHEAD_DRAW, START_DRAW = range(2**30, 2**30 + 5)
+LOSS_DRAW, ROUTE_DRAW, POINT_DRAW, AHEAD_DRAW, START_DRAW = range(2**30, 2**30 + 5)
 ROUNDING = 2.0**-48  # of a time: what its sums may have lost, so that two such times still tie
 _MOST_KURTOSIS = 1000  # past it, the mean of squared draws settles too slowly for a control
 
 
-class Table(NamedTuple):
+class ClockTable(NamedTuple):
     """The numbers of each clock's distribution."""
 
     family: Array  # (clocks,): an index into the families
@@ -34,7 +34,7 @@ class Table(NamedTuple):
     squares: Array  # (clocks, 2): a parameter, and E[X ** 2] there, or 0 if that is no control
 
 
-def tabulate(clocks: tuple[Distribution, ...]) -> tuple[tuple[Family, ...], Table]:
+def tabulate(clocks: tuple[Distribution, ...]) -> tuple[tuple[Family, ...], ClockTable]:
     """The families to compile, and the table to pass."""
     shapes = {shape: standard(shape) for shape in dict.fromkeys(clocks)}
     family = {shape: type(own) if own else shape for shape, own in shapes.items()}
@@ -51,7 +51,7 @@ def tabulate(clocks: tuple[Distribution, ...]) -> tuple[tuple[Family, ...], Tabl
     index, offset = np.array([codes[shape] for shape in clocks], np.int32).T
     known = {shape: (parameter(shape) or 1.0, _mean_square(shape)) for shape in shapes}
     squares = np.array([known[shape] for shape in clocks], float)
-    return families, Table(index, offset, numbers, squares[:, 0], squares)
+    return families, ClockTable(index, offset, numbers, squares[:, 0], squares)
 
 
 def _mean_square(shape: Distribution) -> float:
@@ -62,7 +62,7 @@ def _mean_square(shape: Distribution) -> float:
 
 
 def draw(
-    families: tuple[Family, ...], table: Table, clock: Array | int, uniform: Uniforms
+    families: tuple[Family, ...], table: ClockTable, clock: Array | int, uniform: Uniforms
 ) -> jax.Array:
     """Draws with mean 1, in the shape and type of the random numbers."""
     like = jax.eval_shape(uniform, 0)
@@ -76,7 +76,7 @@ def draw(
 
 def scores(
     families: tuple[Family, ...],
-    table: Table,
+    table: ClockTable,
     clock: Any,
     draws: jax.Array,
     ran: jax.Array,
@@ -104,7 +104,7 @@ def scores(
     return choose(is_exponential(families, table, clock), so_far, whole)
 
 
-def is_exponential(families: tuple[Family, ...], table: Table, clock: Array | int) -> Any:
+def is_exponential(families: tuple[Family, ...], table: ClockTable, clock: Array | int) -> Any:
     """Whether a clock is memoryless; a constant if all are, or none."""
     if len(families) == 1 or Exponential not in families:
         return Exponential in families
@@ -113,12 +113,13 @@ def is_exponential(families: tuple[Family, ...], table: Table, clock: Array | in
 
 def by_family(
     families: tuple[Family, ...],
-    table: Table,
+    table: ClockTable,
     clock: Array | int,
     function: Callable[[Family, Reader], jax.Array],
 ) -> jax.Array:
     """``function`` for the family of one traced clock, or of each in an array of clocks."""
-    code, offset = _at(table.family, clock), _at(table.offset, clock)
+    code = _at(table.family, clock)
+    offset = _at(table.offset, clock)
     shape = _parameter(table, clock)
 
     def one(index: int) -> jax.Array:
@@ -144,9 +145,8 @@ def switch(code: Array, function: Callable[[int], T], count: int) -> T:
     return cast(T, jax.lax.switch(code, [functools.partial(function, i) for i in range(count)]))
 
 
-def _parameter(table: Table, clock: Array | int) -> jax.Array:
-    """With an axis for paths, it gets one for the slots of a tile in front."""
-    return _at(table.parameter, clock)[None if table.parameter.ndim > 1 else ...]
+def _parameter(table: ClockTable, clock: Array | int) -> jax.Array:
+    return _at(table.parameter, clock)
 
 
 def _at(values: Array, index: Array | int) -> jax.Array:

@@ -29,7 +29,8 @@ def find_in_step(periods: Array, exact: Host, tolerance: Array) -> tuple[InStep,
     itself = xp.broadcast_to(np.arange(clocks)[None], periods.shape)
     if not exact.size:
         return InStep(itself, xp.zeros(periods.shape)), xp.zeros(rows)
-    own, turns = periods[:, exact], np.arange(1, _LONGEST_CYCLE + 1)[None, None, None]
+    own = periods[:, exact]
+    turns = np.arange(1, _LONGEST_CYCLE + 1)[None, None, None]
     leaders = own[:, : max(1, _MOST_TESTS // (len(exact) * _LONGEST_CYCLE))]
     longer = xp.maximum(own[:, :, None], leaders[:, None])
     ratio = (longer / xp.minimum(own[:, :, None], leaders[:, None]))[..., None] * turns

@@ -15,7 +15,7 @@ from aoi_jax._jax.tracing import tree_map
 from aoi_jax.engines.base import Kernel
 
 
-class State(NamedTuple):
+class PiecesBlock(NamedTuple):
     """A block of paths."""
 
     progress: Array
@@ -34,10 +34,10 @@ class InPieces(Kernel):
     def bytes_per_path(self) -> int:
         return self.count * self.inner.bytes_per_path
 
-    def start(self, inputs: Any, shared: Any) -> State:
+    def start(self, inputs: Any, shared: Any) -> PiecesBlock:
         return self._joined(self.inner.start(self._cut(inputs), shared), len(inputs.seed))
 
-    def advance(self, inputs: Any, shared: Any, state: State, effort: float) -> State:
+    def advance(self, inputs: Any, shared: Any, state: PiecesBlock, effort: float) -> PiecesBlock:
         lanes = self.count * len(inputs.seed)
         pieces = tree_map(lambda a: a.reshape(*a.shape[:-2], lanes), state.pieces)
         pieces = self.inner.advance(self._cut(inputs), shared, pieces, effort / self.count)
@@ -55,6 +55,8 @@ class InPieces(Kernel):
         seed = random.splitmix64(inputs.seed, piece + 1)
         return inputs._replace(timing=inputs.timing._replace(window=window), seed=seed)
 
-    def _joined(self, pieces: Any, paths: int) -> State:
+    def _joined(self, pieces: Any, paths: int) -> PiecesBlock:
         pieces = tree_map(lambda a: a.reshape(*a.shape[:-1], self.count, paths), pieces)
-        return State(pieces.progress.min(0), tree_map(lambda a: a.sum(-2), pieces.sums), pieces)
+        return PiecesBlock(
+            pieces.progress.min(0), tree_map(lambda a: a.sum(-2), pieces.sums), pieces
+        )

@@ -19,10 +19,9 @@ from aoi_jax._jax.threads import in_order
 from aoi_jax._jax.tracing import Array, is_traced, loop, tree_map, xp
 from aoi_jax.engines.base import Kernel
 from aoi_jax.engines.pieces import InPieces
+from aoi_jax.waiting import Progress as Progress
 
 T = TypeVar("T")
-Progress = Callable[[float], None]
-"""Called now and then with the fraction of the work that is done."""
 Fold = Callable[[Any, Any, Array, Array], Any]
 """Takes what is summed so far or None, a block's totals, and each lane's row and path.
 
@@ -54,7 +53,8 @@ class Runner:
 
     def form(self, platform: str, width: int) -> Kernel:
         """The kernel for blocks of this width. An accelerator fills its idle lanes with pieces."""
-        kernel, tuning = self.kernel.on(platform), hardware.tuning(platform)
+        kernel = self.kernel.on(platform)
+        tuning = hardware.tuning(platform)
         lanes = min(tuning.widest, tuning.memory // kernel.bytes_per_path)
         pieces = min(lanes // width, self.most_pieces) * (platform != "cpu")
         divide = pieces > 1 and kernel.divisible
@@ -75,10 +75,15 @@ class Runner:
         if is_traced(inputs, self.shared):
             return self._traced(inputs, paths.start, len(paths), add, 1)
         process.claim_threads("JAX")
-        summed = None
-        for block in self._blocks(tree_map(np.asarray, inputs), paths.start, len(paths), progress):
-            summed = add(summed, *block)
-        return summed
+
+        def run() -> Any:
+            summed = None
+            on_host = tree_map(np.asarray, inputs)
+            for block in self._blocks(on_host, paths.start, len(paths), progress):
+                summed = add(summed, *block)
+            return summed
+
+        return hardware.with_smaller_blocks(self.devices, run)
 
     def fold(
         self, inputs: Any, count: Array | int, add: Fold, least: int, progress: Progress | None
@@ -91,8 +96,16 @@ class Runner:
         if is_traced(inputs, self.shared, count):
             return self._traced(inputs, 0, count, add, least)
         process.claim_threads("JAX")
-        platform, threads = self.devices[0].platform, hardware.threads(self.devices)
-        kernel, width = self.kernel.on(platform), max(self.width(platform, 1), least)
+        run = functools.partial(self._in_calls, inputs, count, add, least, progress)
+        return hardware.with_smaller_blocks(self.devices, run)
+
+    def _in_calls(
+        self, inputs: Any, count: Array | int, add: Fold, least: int, progress: Progress | None
+    ) -> Any:
+        platform = self.devices[0].platform
+        threads = hardware.threads(self.devices)
+        kernel = self.kernel.on(platform)
+        width = max(self.width(platform, 1), least)
         length = float((inputs.timing.warmup + inputs.timing.window)[0])
         hops = max(length * len(inputs.thresholds) ** 0.5, _LEAST_HOPS)  # of a path, as on a line
         share = width * max(1, int(hardware.tuning(platform).effort / _CALLS / width / hops))
@@ -128,17 +141,19 @@ class Runner:
         self, inputs: Any, first: int, count: int, progress: Progress | None
     ) -> Iterator[tuple[Any, Array, Array]]:
         """Each block's totals, rows and paths, in order, while later ones run on other threads."""
-        platform, threads = self.devices[0].platform, hardware.threads(self.devices)
+        platform = self.devices[0].platform
+        threads = hardware.threads(self.devices)
         width = self.width(platform, len(self.devices) * threads)
         kernel = self.form(platform, width)
+        compiled, inputs, shared = kernel.padded(inputs, self.shared)
         lanes_at_once = width * len(self.devices)
         blocks = -(-len(inputs.seed) * count // lanes_at_once)
         shapes = jax.tree.map(
             lambda a: np.broadcast_to(a[..., :1], (*a.shape[:-1], lanes_at_once)), inputs
         )
-        program = launch.program(kernel, self.devices, shapes, self.shared)
+        program = launch.program(compiled, self.devices, shapes, shared)
         with sharding.outside_traces(), float64.scope():
-            shared = program.place(self.shared, False)
+            shared = program.place(shared, False)
         stop = threading.Event()
         running: dict[int, float] = {}
 
@@ -192,7 +207,8 @@ def span(progress: Progress | None, start: float, stop: float) -> Progress | Non
 def _lanes(inputs: T, first: int, count: Array | int, flat: Array) -> tuple[T, Array, Array]:
     """The inputs of a block, from positions among all rows' paths. Spare lanes get no time."""
     rows = len(cast(Any, inputs).seed)
-    row, path = flat // count, first + flat % count
+    row = flat // count
+    path = first + flat % count
     block: Any = jax.tree.map(lambda field: field[..., xp.minimum(row, rows - 1)], inputs)
     timing = tree_map(lambda time: time * (row < rows), block.timing)
     block = block._replace(seed=random.splitmix64(block.seed, path + 1), path=path, timing=timing)

@@ -8,6 +8,7 @@ gaps keep their digits.
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -18,8 +19,8 @@ from aoi_jax._jax.memory import Memory, Tables, on_each_path
 from aoi_jax._jax.records import look_up
 from aoi_jax._jax.tracing import Array, tree_map
 from aoi_jax.engines.base import Kernel, PathInputs
-from aoi_jax.engines.clocks import AHEAD_DRAW, PENALTY_DRAW
-from aoi_jax.engines.totals import Totals, Wanted, penalty_area
+from aoi_jax.engines.clocks import AHEAD_DRAW, POINT_DRAW
+from aoi_jax.engines.totals import Totals, Wanted
 
 CHUNK = 8192  # steps, unless the state is so large that moving its origin would cost more
 _DRAWN_AHEAD = 256  # a power of two; few enough that a short path wastes little
@@ -36,7 +37,20 @@ class Path(NamedTuple):
     draws: Array | None = None  # exponential ones, if they were made ahead
 
 
-class State(NamedTuple):
+class Glance(NamedTuple):
+    """What a path shows at a pause."""
+
+    ages: Array  # (entries,)
+    backlog: Array  # (clocks,): about how long each needs for the updates that wait for it
+    counts: Array  # whether the time counts
+    faults: Array  # whether it has met any
+
+
+Whole = Callable[[Array, Array, Array], Array]
+"""The length that running draws are to have, from their clocks, how far they ran, and their own."""
+
+
+class SteppingBlock(NamedTuple):
     """A block of paths between two chunks."""
 
     progress: Array
@@ -54,6 +68,7 @@ class SteppingKernel(Kernel):
     wide: bool = False
     coupled: bool = False  # whether each draw must stay the same when the numbers change
     notes: int = 0  # lines of a trace to keep
+    pauses: bool = False  # whether its paths can, for which they keep the length of each draw
 
     divisible = one_function = True
 
@@ -81,6 +96,16 @@ class SteppingKernel(Kernel):
     def rebased(self, tables: Tables) -> tuple[Tables, Array]:
         """The tables with their times counted from a later origin, and by how much it moved."""
 
+    @abc.abstractmethod
+    def glance(self, tables: Tables, path: Path, time: Array) -> Glance:
+        """The path at a time at which no event is overdue."""
+
+    @abc.abstractmethod
+    def resumed(
+        self, tables: Tables, before: Path, path: Path, time: Array, whole: Whole
+    ) -> Tables:
+        """The tables with which it goes on from then, under other numbers or with other draws."""
+
     @property
     def draws_a_step(self) -> int:
         """If every draw is exponential and belongs to no update: the most that one step takes.
@@ -102,8 +127,8 @@ class SteppingKernel(Kernel):
     def on(self, platform: str) -> Self:
         return dataclasses.replace(self, wide=platform != "cpu")
 
-    def start(self, inputs: PathInputs, shared: Any) -> State:
-        def one(inputs: PathInputs) -> State:
+    def start(self, inputs: PathInputs, shared: Any) -> SteppingBlock:
+        def one(inputs: PathInputs) -> SteppingBlock:
             zero = jnp.zeros(())
             path = Path(inputs, shared, zero, self.derive(inputs, shared))
             tables = tree_map(jnp.asarray, self.begin(path))
@@ -111,43 +136,50 @@ class SteppingKernel(Kernel):
                 tables |= {"used": jnp.zeros(1, jnp.int64)}
             seen = tree_map(jnp.zeros_like, jax.eval_shape(self.reading, tables, path, zero))
             sums = self._counted(seen, jnp.int32(0))
-            return State(zero, sums, jnp.int32(0), zero, tables)
+            return SteppingBlock(zero, sums, jnp.int32(0), zero, tables)
 
         return jax.vmap(one, -1, -1)(inputs)
 
-    def advance(self, inputs: PathInputs, shared: Any, state: State, effort: float) -> State:
+    def advance(
+        self, inputs: PathInputs, shared: Any, state: SteppingBlock, effort: float
+    ) -> SteppingBlock:
         edges = inputs.edges(self.wanted.windows or 1)
         inputs, state = tree_map(lambda a: jnp.moveaxis(a, -1, 0), (inputs, state))
 
         derived = jax.vmap(lambda inputs: self.derive(inputs, shared))(inputs)
 
         def steps(path: Path, tables: Tables, limit: Array) -> tuple[Tables, Array]:
-            memory, path = Memory.of(tables, self.wide), path._replace(shared=shared)
+            memory = Memory.of(tables, self.wide)
+            path = path._replace(shared=shared)
             self._run(memory, path, limit)
             return memory.tables(), self.next_time(memory, path) > limit
 
         @jax.vmap
-        def read(path: Path, state: State, limit: Array, arrived: Array) -> Totals:
+        def read(path: Path, state: SteppingBlock, limit: Array, arrived: Array) -> Totals:
             seen = self.reading(state.tables, path._replace(shared=shared), limit)
             added = self._counted(seen, state.edges_passed)
             return tree_map(lambda sums, new: sums + jnp.where(arrived, new, 0), state.sums, added)
 
-        def run_chunk(carry: tuple[Any, State]) -> tuple[Any, State]:
+        def run_chunk(carry: tuple[Any, SteppingBlock]) -> tuple[Any, SteppingBlock]:
             spent, state = carry
             running = state.edges_passed < len(edges)
             edge = jnp.take_along_axis(edges, state.edges_passed[None], 0, mode="clip")[0]
             limit = jnp.where(running, edge - state.origin, -1)
             paths = Path(inputs, None, state.origin, derived)
             tables, arrived = on_each_path(steps, self.wide, paths, state.tables, limit)
-            state, arrived = state._replace(tables=tables), arrived & running
+            state = state._replace(tables=tables)
+            arrived = arrived & running
             reading = functools.partial(read, paths, state, jnp.maximum(limit, 0), arrived)
             sums = jax.lax.cond(arrived.any(), reading, lambda: state.sums)
             tables, shift = jax.vmap(self.rebased)(tables)
-            origin, passed = state.origin + shift, state.edges_passed + arrived
+            origin = state.origin + shift
+            passed = state.edges_passed + arrived
             progress = jnp.where(
                 passed == len(edges), 1, jnp.minimum(origin / (edges[-1] + 1), 0.999)
             )
-            return spent + self.chunk * _HOPS_A_STEP, State(progress, sums, passed, origin, tables)
+            return spent + self.chunk * _HOPS_A_STEP, SteppingBlock(
+                progress, sums, passed, origin, tables
+            )
 
         _, state = jax.lax.while_loop(
             lambda carry: (carry[0] < effort) & jnp.any(carry[1].progress < 1),
@@ -171,10 +203,11 @@ class SteppingKernel(Kernel):
             return self.next_time(memory, path) <= limit
 
         def draw_and_step() -> None:
-            used, size = memory.table("used"), self._drawn_ahead
+            used = memory.table("used")
+            size = self._drawn_ahead
             used[0] = first = (used[0] + size - 1) // size * size  # what was left over is not used
             pairs = first // 2 + jnp.arange(1, size // 2 + 1)
-            draws = -jnp.log(random.uniform_halves(path.inputs.seed, pairs, AHEAD_DRAW))
+            draws = random.exponential(random.uniform_halves(path.inputs.seed, pairs, AHEAD_DRAW))
             memory.repeat(
                 lambda: due() & (used[0] + self.draws_a_step <= first + size),
                 lambda: self.step(memory, path._replace(draws=draws)),
@@ -187,21 +220,16 @@ class SteppingKernel(Kernel):
 
     def areas(
         self, path: Path, thresholds: Array, low: Array, width: Array, key: Array
-    ) -> tuple[Array, list[Array], list[Array]]:
+    ) -> list[Array]:
         """What an age adds to the totals as it grows from ``low`` by ``width``: to the area, to
-        the rows before the version age, and to those after it. ``key`` picks a random number.
+        each integrand, and to the times above the thresholds. ``key`` picks a random number.
         """
-        square: list[Array] = []
-        later: list[Array] = []
-        if self.wanted.variance:
-            square.append(width * (low * (low + width) + width * width / 3))
-        if self.wanted.penalty:
-            unit, uniform = path.inputs.unit, random.uniform(path.inputs.seed, key, PENALTY_DRAW)
-            later.append(
-                penalty_area(self.wanted.penalty, low * unit, width * unit, uniform) / unit
-            )
-        later.append(jnp.clip(low + width - thresholds, 0, width))
-        return width * (low + width / 2), square, later
+        uniform = random.uniform(path.inputs.seed, key, POINT_DRAW)
+        return [
+            width * (low + width / 2),
+            *(one.under(low, width, path.inputs.unit, uniform) for one in self.wanted.integrands),
+            jnp.clip(low + width - thresholds, 0, width),
+        ]
 
 
 def take_draw(memory: Memory, draws: Array, needed: Array | bool = True) -> Array:

@@ -5,6 +5,7 @@ where a source cannot reach, in the time unit of the rates. It computes in float
 x64 setting, and works under ``jit``, ``vmap`` and ``grad``.
 """
 
+from aoi_jax.exact.closed_forms import formula
 from aoi_jax.exact.common import Method
 from aoi_jax.exact.front import (
     age,
@@ -24,6 +25,7 @@ __all__ = [
     "age",
     "age_variance",
     "delay",
+    "formula",
     "method",
     "peak_age",
     "penalty",

@@ -8,26 +8,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoi_jax import shs
+from aoi_jax import checks, shs
 from aoi_jax._jax.derivatives import differentiable
 from aoi_jax._jax.tracing import Array, Host, is_traced, xp
-from aoi_jax.exact import gossip, paper, poisson, pools, renewal
+from aoi_jax.exact import channels, gossip, paper, poisson, pools, renewal, symmetric
+from aoi_jax.exact import protocols as of_protocols
 from aoi_jax.exact.common import LAW, MEANS, Chain, Feed, Formula, Method, chain
-from aoi_jax.model import checks
-from aoi_jax.model.line import Line, as_line, is_preemptive_line
-from aoi_jax.model.network import Network
-from aoi_jax.model.protocols.protocol import Protocol
-from aoi_jax.model.system import System, is_loss
-from aoi_jax.model.traced import Traced, restored_shape
 from aoi_jax.shs import automatic, builders, law, phase_type, protocols
 from aoi_jax.shs.scope import Scope, scope
-from aoi_jax.shs.table import MAX_CELLS
+from aoi_jax.shs.transitions import MAX_CELLS
+from aoi_jax.systems.channels.scheduled import Scheduled
+from aoi_jax.systems.line import Line, as_line, is_preemptive_line
+from aoi_jax.systems.network import Network
+from aoi_jax.systems.protocols.protocol import Protocol
+from aoi_jax.systems.system import System, is_loss
+from aoi_jax.systems.traced import Traced, restored_shape
 
 SHS = Method(
     "the occupancy SHS", "Yates, arXiv:1803.07993, Theorem 1", (*MEANS, "age_variance", *LAW)
 )
 FRESH = Method("an always-fresh place", "its definition", (*MEANS, "age_variance", *LAW))
-_QUICK_STATES, _QUICK_UNKNOWNS, _QUICK_CELLS, _QUICK_MODELS = 1500, 6500, 2**21, 40
+_QUICK_STATES = 1500
+_QUICK_UNKNOWNS = 6500
+_QUICK_CELLS = 2**21
+_QUICK_MODELS = 40
 
 
 class Unknown(ValueError):
@@ -42,13 +46,41 @@ class Route(NamedTuple):
     evaluate: Callable[[Any, Array], Array]
 
 
+@functools.singledispatch
 def routes(system: System, metric: str, entries: Host, *, quick: bool = False) -> list[Route]:
     """How to find a metric at some flat indices. ``quick`` takes only what costs little."""
-    if isinstance(system, Protocol):
-        return [_of_protocol(system, metric, entry, quick) for entry in entries.tolist()]
+    raise Unknown(f"there is no exact method for {system!r}.")
+
+
+@routes.register
+def _(system: Protocol, metric: str, entries: Host, *, quick: bool = False) -> list[Route]:
+    return [_of_protocol(system, metric, entry, quick) for entry in entries.tolist()]
+
+
+@routes.register
+def _(system: Scheduled, metric: str, entries: Host, *, quick: bool = False) -> list[Route]:
+    def values(system: Scheduled, points: Array) -> Array:
+        if metric == "cost":
+            return channels.exact_cost(system.channel, system.policy) * xp.ones(len(entries))
+        return channels.exact_age(system.channel, system.policy)[entries]
+
+    try:
+        if metric not in channels.SCHEDULES.metrics:
+            raise ValueError(
+                f"only the mean age of a channel has a formula, and not its {metric}. Use simulate."
+            )
+        values(system, np.zeros(0))
+    except ValueError as error:
+        raise Unknown(str(error)) from None
+    return [Route(channels.SCHEDULES, entries, values)]
+
+
+@routes.register
+def _(system: Line | Network, metric: str, entries: Host, *, quick: bool = False) -> list[Route]:
+    shift = int(isinstance(system, Line))  # as a network, a line has the source's place in front
     line = as_line(system)
     if line is not None and is_preemptive_line(line) and metric in paper.PAPER.metrics:
-        positions = entries + isinstance(system, Line)
+        positions = entries + shift
         return [
             Route(
                 paper.PAPER,
@@ -56,18 +88,17 @@ def routes(system: System, metric: str, entries: Host, *, quick: bool = False) -
                 lambda s, points: paper.values(metric, _rates(s), positions, points),
             )
         ]
-    if isinstance(system, Line):
-        shift, counted = 1, builders.is_counted(system)
-        net = system.with_rates(np.ones(system.nodes + 1)).to_network()
-    else:
-        assert isinstance(system, Network)
-        shift, counted, net = 0, line is not None and builders.is_counted(line), system
+    if isinstance(system, Network) and (route := _symmetric(system, metric, entries)):
+        return [route]
+    counted = line is not None and builders.is_counted(line)
+    net = (system.with_rates(np.ones(len(system.rates))) if shift else system).to_network()
     net = Network.tree_unflatten(net.graph, (None, None))  # the numbers come with each evaluation
 
     found: list[Route] = []
     polled: dict[int, list[int]] = {}
     for entry in entries[::-1].tolist():  # the furthest is the likeliest to be refused
-        part, own = scope(net, entry + shift), np.array([entry])
+        part = scope(net, entry + shift)
+        own = np.array([entry])
         links = chain(net, part)
         options = (family.formula(links) for family in (poisson, renewal, pools) if links)
         formula = next((f for f in options if f and metric in f.method.metrics), None)
@@ -122,14 +153,13 @@ def _of_protocol(protocol: Protocol, metric: str, entry: int, quick: bool) -> Ro
     ordered = metric in MEANS[1:]
 
     def values(system: Protocol, points: Array) -> Array:
-        model, built = protocols.build(system, entry, ordered)
-        if ordered:
-            return protocols.deliveries(model, built, shs.solve(model))[metric][None]
-        return _of_model(model, metric, points)
+        return of_protocols.value(system, entry, metric, points)[None]
 
     try:
         if metric == "version_age":
             raise ValueError("a protocol has none")
+        if protocol.slotted and metric in LAW and is_traced(protocol):
+            raise ValueError("in slots it takes concrete numbers, and has no derivative")
         most = _QUICK_STATES if quick else protocols.MAX_STATES
         protocols.explore(protocol.structure, entry, ordered, most)
     except ValueError as error:
@@ -138,6 +168,25 @@ def _of_protocol(protocol: Protocol, metric: str, entry: int, quick: bool) -> Ro
             f"{error}. For this system, use simulate(line)."
         ) from None
     return Route(SHS, np.array([entry]), values)
+
+
+def _symmetric(net: Network, metric: str, entries: Host) -> Route | None:
+    rates = None if is_traced(net) else symmetric.chain(net)
+    if rates is None or metric not in symmetric.SYMMETRIC.metrics:
+        return None
+    at_source = entries == net.wiring.home[0]
+
+    def values(system: Network, points: Array) -> Array:
+        made = float(system.rates[0])
+        own = symmetric.value(metric, made, rates, points)
+        found = np.repeat(own[None], len(entries), 0)
+        if at_source.any():
+            first = np.zeros(1, int)
+            fresh = made == np.inf
+            found[at_source] = 0 if fresh else paper.values(metric, np.array([made]), first, points)
+        return found
+
+    return Route(symmetric.SYMMETRIC, entries, values)
 
 
 def _rates(system: System) -> Array:
@@ -150,7 +199,8 @@ def _rates(system: System) -> Array:
 def _require_model(
     system: System, net: Network, part: Scope, entry: int, metric: str, counted: bool, quick: bool
 ) -> None:
-    line, reason = as_line(system), None
+    line = as_line(system)
+    reason = None
     if counted and line is not None and part.place:
         unknowns = builders.unknowns(line.discipline[: min(part.place, 64)])
         if unknowns > (_QUICK_UNKNOWNS if quick else MAX_CELLS):
@@ -195,14 +245,14 @@ def _formula(
         )
         return _apply(formula._replace(shapes=own), metric, links.feed(*numbers), points)
 
-    chances = (system if isinstance(system, Network) else net).chances
+    chances = system.chances if len(system.chances) else net.chances  # a line has no routes
     numbers = (_rates(system), system.losses, net.wiring.shares(chances))
     shapes = {place: given for place, given in system.traced.items() if place[0] == "shapes"}
     if is_traced(numbers, shapes, points):
         return differentiable(value, numbers, shapes, points)
     feed = links.feed(*numbers)
     loads = feed.total / feed.speeds * formula.queues
-    for index in np.flatnonzero(loads >= 1)[:1]:
+    if (index := checks.first(np.flatnonzero(loads >= 1))) is not None:
         raise ValueError(
             f"fcfs {system.clock_name(net.source_count + links.order[index])} is unstable: its "
             f"load is {loads[index]:.4g}, and at 1 or more its queue and the age grow without "

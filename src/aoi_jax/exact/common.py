@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from aoi_jax._jax.tracing import Array, Host
-from aoi_jax.model.distributions import Exponential
-from aoi_jax.model.distributions.base import Standard, standard
-from aoi_jax.model.network import Network
-from aoi_jax.model.parts import Link
 from aoi_jax.shs.scope import Scope
+from aoi_jax.systems.distributions import Exponential
+from aoi_jax.systems.distributions.base import Standard, standard
+from aoi_jax.systems.network import Network
+from aoi_jax.systems.parts import Link
 
 MEANS = ("age", "peak_age", "throughput", "delay")
 LAW = ("violation", "quantile")
@@ -80,7 +80,9 @@ class Chain(NamedTuple):
 
 def chain(net: Network, part: Scope) -> Chain | None:
     """The part as a chain, if it is one."""
-    wiring, order, place = net.wiring, [], part.place
+    wiring = net.wiring
+    order = []
+    place = part.place
     for _ in part.links:
         into = part.links[wiring.head[part.links] == place]
         if len(into) != 1:
@@ -88,7 +90,8 @@ def chain(net: Network, part: Scope) -> Chain | None:
         order.append(int(into[0]))
         place = int(wiring.tail[order[-1]])
     order.reverse()
-    sensors, links = part.sensors, tuple(net.graph.links[index] for index in order)
+    sensors = part.sensors
+    links = tuple(net.graph.links[index] for index in order)
     shapes = [
         standard(net.distributions[clock])
         for clock in (*sensors, *(net.source_count + i for i in order))
@@ -104,9 +107,11 @@ def chain(net: Network, part: Scope) -> Chain | None:
         or (wiring.share[order[1:]] < 1).any()
     ):
         return None
-    share, ours = np.prod(wiring.share[order]), wiring.column[sensors] == part.column
+    share = np.prod(wiring.share[order])
+    ours = wiring.column[sensors] == part.column
     marks = np.zeros((2, len(net.distributions)))
-    marks[0, sensors], marks[1, sensors] = ours, 1
+    marks[0, sensors] = ours
+    marks[1, sensors] = 1
     alone = bool(ours.all()) and not any(link.loss for link in links)
     return Chain(
         links,

@@ -6,26 +6,26 @@ from typing import Any
 import jax
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax import float64
 from aoi_jax._jax.tracing import Array, Host, xp
+from aoi_jax.arguments import Name, Number, Penalty, Values
 from aoi_jax.exact import choice, expectation
 from aoi_jax.exact.common import LAW, MEANS, Method
-from aoi_jax.model import checks, penalties
-from aoi_jax.model.arguments import Name, Number, Penalty, Values
-from aoi_jax.model.graph import find
-from aoi_jax.model.network import Network
-from aoi_jax.model.protocols.protocol import Protocol
-from aoi_jax.model.system import System, checked
+from aoi_jax.systems import penalties
+from aoi_jax.systems.accept import Described, checked
+from aoi_jax.systems.system import System
 
 METRICS = (*MEANS, "age_variance", "version_age", *LAW)
+_WITH_GRADIENTS = (*MEANS, "age_variance", "version_age", "violation")
 _NO_POINTS = np.zeros(0)
 
 
-def age(line: System, *, node: Name | None = None, source: Name | None = None) -> Array:
+def age(line: Described, *, node: Name | None = None, source: Name | None = None) -> Array:
     """The age, averaged over time.
 
     Args:
-        line: The line, the network or the protocol.
+        line: The line, the network or the protocol; or a channel with its policy.
         node: One node's index or one place's name, in place of all.
         source: The name of one source.
 
@@ -39,11 +39,11 @@ def age(line: System, *, node: Name | None = None, source: Name | None = None) -
     return _answer("age", line, node, source)
 
 
-def age_variance(line: System, *, node: Name | None = None, source: Name | None = None) -> Array:
+def age_variance(line: Described, *, node: Name | None = None, source: Name | None = None) -> Array:
     """The variance of the age over time.
 
     Args:
-        line: The line, the network or the protocol.
+        line: The line, the network or the protocol; or a channel with its policy.
         node: One node's index or one place's name, in place of all.
         source: The name of one source.
 
@@ -57,11 +57,11 @@ def age_variance(line: System, *, node: Name | None = None, source: Name | None 
     return _answer("age_variance", line, node, source)
 
 
-def throughput(line: System, *, node: Name | None = None, source: Name | None = None) -> Array:
+def throughput(line: Described, *, node: Name | None = None, source: Name | None = None) -> Array:
     """The deliveries that lower the age, per unit time.
 
     Args:
-        line: The line, the network or the protocol.
+        line: The line, the network or the protocol; or a channel with its policy.
         node: One node's index or one place's name, in place of all.
         source: The name of one source.
 
@@ -75,11 +75,11 @@ def throughput(line: System, *, node: Name | None = None, source: Name | None = 
     return _answer("throughput", line, node, source)
 
 
-def delay(line: System, *, node: Name | None = None, source: Name | None = None) -> Array:
+def delay(line: Described, *, node: Name | None = None, source: Name | None = None) -> Array:
     """The mean time since generation of the deliveries that lower the age.
 
     Args:
-        line: The line, the network or the protocol.
+        line: The line, the network or the protocol; or a channel with its policy.
         node: One node's index or one place's name, in place of all.
         source: The name of one source.
 
@@ -93,11 +93,11 @@ def delay(line: System, *, node: Name | None = None, source: Name | None = None)
     return _answer("delay", line, node, source)
 
 
-def peak_age(line: System, *, node: Name | None = None, source: Name | None = None) -> Array:
+def peak_age(line: Described, *, node: Name | None = None, source: Name | None = None) -> Array:
     """The mean age just before a delivery that lowers it.
 
     Args:
-        line: The line, the network or the protocol.
+        line: The line, the network or the protocol; or a channel with its policy.
         node: One node's index or one place's name, in place of all.
         source: The name of one source.
 
@@ -111,18 +111,18 @@ def peak_age(line: System, *, node: Name | None = None, source: Name | None = No
     return _answer("peak_age", line, node, source)
 
 
-def version_age(line: System, *, node: Name | None = None, source: Name | None = None) -> Array:
+def version_age(line: Described, *, node: Name | None = None, source: Name | None = None) -> Array:
     """How many updates of its source a place is behind, averaged over time, in gossip.
 
     Args:
-        line: The line, the network or the protocol.
+        line: The line, the network or the protocol; or a channel with its policy.
         node: One node's index or one place's name, in place of all.
         source: The name of one source.
 
     Raises:
         ValueError: If no method serves, or the system has no steady state.
 
-    >>> from aoi_jax import Link, Source
+    >>> from aoi_jax import Link, Network, Source
     >>> version_age(Network([Source("s", 2.0)], [Link("s", "a", 0.5, "poll")])).ravel()
     array([0., 4.])
     """
@@ -130,7 +130,7 @@ def version_age(line: System, *, node: Name | None = None, source: Name | None =
 
 
 def violation(
-    line: System,
+    line: Described,
     thresholds: Values,
     *,
     node: Name | None = None,
@@ -139,7 +139,7 @@ def violation(
     """P(age > threshold). Tiny tails keep their relative accuracy.
 
     Args:
-        line: The line, the network or the protocol.
+        line: The line, the network or the protocol; or a channel with its policy.
         thresholds: Ages, none negative. They make a last axis.
         node: One node's index or one place's name, in place of all.
         source: The name of one source.
@@ -155,7 +155,7 @@ def violation(
 
 
 def quantile(
-    line: System,
+    line: Described,
     probabilities: Values,
     *,
     node: Name | None = None,
@@ -164,7 +164,7 @@ def quantile(
     """Quantiles of the age over time.
 
     Args:
-        line: The line, the network or the protocol.
+        line: The line, the network or the protocol; or a channel with its policy.
         probabilities: Levels between 0 and 1. They make a last axis.
         node: One node's index or one place's name, in place of all.
         source: The name of one source.
@@ -180,12 +180,12 @@ def quantile(
 
 
 def penalty(
-    line: System, penalty: Penalty, *, node: Name | None = None, source: Name | None = None
+    line: Described, penalty: Penalty, *, node: Name | None = None, source: Name | None = None
 ) -> Array:
     """The time average of a function of the age, wherever ``violation`` knows the age's law.
 
     Args:
-        line: The line, the network or the protocol.
+        line: The line, the network or the protocol; or a channel with its policy.
         penalty: A JAX function of one age. It may jump.
         node: One node's index or one place's name, in place of all.
         source: The name of one source.
@@ -201,12 +201,12 @@ def penalty(
 
 
 def method(
-    line: System, metric: str = "age", *, node: Name | None = -1, source: Name | None = None
+    line: Described, metric: str = "age", *, node: Name | None = -1, source: Name | None = None
 ) -> Method:
     """The method that gives a metric at one node or place, with its source.
 
     Args:
-        line: The line, the network or the protocol.
+        line: The line, the network or the protocol; or a channel with its policy.
         metric: The name of one of this module's functions.
         node: A node's index or a place's name; by default the monitor.
         source: The name of a source; by default the first that reaches the place.
@@ -218,8 +218,9 @@ def method(
     >>> print(method(Line(1.0, [1.0, 0.5], discipline="block")))
     the occupancy SHS (Yates, arXiv:1803.07993, Theorem 1)
     """
-    system, metric = checked(line), checks.choice("metric", metric, METRICS)
-    entries = np.intersect1d(asked(system, node, source), system.reached_entries)
+    system = checked(line)
+    metric = checks.choice("metric", metric, METRICS)
+    entries = np.intersect1d(system.entries_at(node, source), system.reached_entries)
     entries = entries[:1] if entries.size else np.array([system.entry(node, source)])
     return choice.routes(system, metric, entries)[0].method
 
@@ -230,14 +231,20 @@ def known(
     """A metric everywhere or at one flat index, or None unless it is quick to find."""
     try:
         entries = system.reached_entries if entry is None else np.array([entry])
-        found = choice.routes(system, metric.replace("penalty", "violation"), entries, quick=True)
+        choice.routes(system, metric.replace("penalty", "violation"), entries, quick=True)
         if entry is None:
             return _answer(metric, system, None, None, points)
-        if metric == "penalty":
-            return expectation.mean(system, entry, points)
-        return choice.evaluate(system, found, entries, points)[0]
+        return solved(system, metric, points, entry)
     except ValueError:
         return None
+
+
+def solved(system: System, metric: str, points: Any, entry: int) -> Array:
+    """A metric at one flat index. Raises ValueError if no method serves."""
+    if metric == "penalty":
+        return expectation.mean(system, entry, points)
+    entries = np.array([entry])
+    return choice.evaluate(system, choice.routes(system, metric, entries), entries, points)[0]
 
 
 def differentiator(
@@ -284,7 +291,7 @@ def differentiator(
 def gradient(system: System, metric: str, threshold: Number | None, entry: int) -> Host | None:
     """The derivatives of a metric at a flat index by every rate, if they are quick to find."""
     rates = np.where(system.has_clock, system.rates, 1)
-    if isinstance(system, Protocol) or metric in ("quantile", "penalty"):
+    if not system.rates_are_params or metric not in _WITH_GRADIENTS:
         return None
     evaluate = differentiator(
         system.with_rates, rates, metric, threshold, np.array([entry]), np.ones(1)
@@ -292,37 +299,15 @@ def gradient(system: System, metric: str, threshold: Number | None, entry: int) 
     return evaluate(rates)[1] if evaluate else None
 
 
-def asked(system: System, node: Name | None, source: Name | None) -> Host:
-    """The flat indices that are asked for, in the shape of the answer."""
-    every = np.arange(np.prod(system.metric_shape)).reshape(system.metric_shape)
-    if not isinstance(system, Network):
-        return every if node is None and source is None else np.array(system.entry(node, source))
-    row = slice(None) if node is None else find("place", system.monitor(node), system.places)
-    one = node is not None and len(system.source_names) == 1
-    column = (
-        find("source", source, system.source_names)
-        if source is not None
-        else 0
-        if one
-        else slice(None)
-    )
-    return np.asarray(every[row, column])
-
-
 def _answer(
     metric: str, line: Any, node: Name | None, source: Name | None, points: Any = _NO_POINTS
 ) -> Array:
     system = checked(line)
-    if metric == "version_age" and not system.has_clock.all():
-        raise ValueError(
-            "the version age counts the updates that a source has made, and an always-fresh source "
-            "makes none. Give it the rate at which its versions change."
-        )
-    wanted = asked(system, node, source)
-    entries, tail = (
-        np.intersect1d(wanted, system.reached_entries),
-        np.shape(points) if metric in LAW else (),
-    )
+    if metric == "version_age":
+        system.require_versions()
+    wanted = system.entries_at(node, source)
+    entries = np.intersect1d(wanted, system.reached_entries)
+    tail = np.shape(points) if metric in LAW else ()
     if not entries.size:
         return np.full(wanted.shape + tail, np.nan)[()]
     if metric == "penalty":

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax.tracing import Array, Host, add_at, set_row
 from aoi_jax.exact.common import LAW, Method
-from aoi_jax.model import checks
-from aoi_jax.model.distributions import Exponential
-from aoi_jax.model.graph import Graph
-from aoi_jax.model.network import Network
 from aoi_jax.shs import phase_type
 from aoi_jax.shs.linear import System
 from aoi_jax.shs.scope import Scope
+from aoi_jax.systems.distributions import Exponential
+from aoi_jax.systems.graph import Graph
+from aoi_jax.systems.network import Network
 
 SUBSETS = Method(
     "gossip, by subsets", "Yates, ISIT 2021", ("age", "age_variance", "version_age", *LAW)
@@ -53,7 +53,8 @@ def sets(static: Graph, column: int, asked: tuple[int, ...], most: int = MAX_CEL
     used = wiring.loaded[:, column] & ~wiring.always_fresh[wiring.head, column]
     leads = np.isfinite(wiring.hops(np.array(asked), used, backward=True))
     places = np.flatnonzero(leads & ~wiring.always_fresh[:, column])
-    size, inner = len(places), used & np.isin(wiring.tail, places) & np.isin(wiring.head, places)
+    size = len(places)
+    inner = used & np.isin(wiring.tail, places) & np.isin(wiring.head, places)
     too_many = ValueError(
         f"gossip among {size:,} places needs too many sets of them: the sets times the places must "
         f"not pass the size limit of {most:,}. Ask for one node, or use simulate(line)."
@@ -69,7 +70,9 @@ def sets(static: Graph, column: int, asked: tuple[int, ...], most: int = MAX_CEL
     ] = 1
     words = -(-size // 64)
     single = np.packbits(np.eye(size, 64 * words, dtype=bool), axis=1).view(np.uint64)
-    level, levels, count = single[np.searchsorted(places, asked)], [], 0
+    level = single[np.searchsorted(places, asked)]
+    levels = []
+    count = 0
     while len(level):
         count += len(level)
         holds = np.unpackbits(level.view(np.uint8), axis=1, count=size).astype(bool)
@@ -86,13 +89,16 @@ def sets(static: Graph, column: int, asked: tuple[int, ...], most: int = MAX_CEL
 
     width = int(np.clip(count // len(levels) // 4, 1, _WIDEST))
     blank = (np.zeros((width, size), bool), np.zeros((width, size), np.int32))
-    parts, start, before = [blank], width, 0
+    parts = [blank]
+    start = width
+    before = 0
     for holds, grown in reversed(levels):
         padding = ((0, -len(holds) % width), (0, 0))
         parts.append(
             (np.pad(holds, padding), np.pad(np.where(grown < 0, 0, grown + before), padding))
         )
-        before, start = start, start + len(parts[-1][0])
+        before = start
+        start = start + len(parts[-1][0])
     members, larger = (
         np.concatenate(column).reshape(-1, width, size) for column in zip(*parts, strict=True)
     )
@@ -103,7 +109,8 @@ def values(
     net: Network, column: int, found: Sets, metric: str, rates: Array, losses: Array, points: Array
 ) -> Array:
     """A metric at the places that the sets grow from."""
-    wiring, size = net.wiring, len(found.places)
+    wiring = net.wiring
+    size = len(found.places)
     index = np.full(wiring.places, size)  # an always-fresh tail zeroes the age, as a source does
     index[found.places] = np.arange(size)
     links = np.flatnonzero(wiring.loaded[:, column] & (index[wiring.head] < size))
@@ -116,7 +123,8 @@ def values(
     inflow = inflow.reshape(size, size + 1)
     sensors = np.flatnonzero((wiring.column == column) & ~wiring.fresh)
     made = add_at(size + 1, index[wiring.home[sensors]], rates[sensors])
-    matrix, zeroing = inflow[:, :size], inflow[:, size] + made[:size]
+    matrix = inflow[:, :size]
+    zeroing = inflow[:, size] + made[:size]
     first, second, versions = _moments(found.holds, found.grown, matrix, zeroing, made)[
         found.singles
     ].T

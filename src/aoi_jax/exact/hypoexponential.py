@@ -15,7 +15,8 @@ from jax.lax import stop_gradient
 
 # The integrand decays along rays that lean up to 45 degrees from the vertical. Leaning half of that
 # leaves a strip of pi/8 each side, and the trapezoid rule then errs by exp(-2 pi (pi/8) / step).
-_LEAN, _STEP = np.pi / 8, 1 / 16
+_LEAN = np.pi / 8
+_STEP = 1 / 16
 _U = (np.arange(104) + 0.5) * _STEP
 _CONTOUR = np.sin(_LEAN) * (np.cosh(_U) - 1) + 1j * np.cos(_LEAN) * np.sinh(_U)
 _TANGENT = np.sin(_LEAN) * np.sinh(_U) + 1j * np.cos(_LEAN) * np.cosh(_U)
@@ -23,7 +24,8 @@ _TANGENT = np.sin(_LEAN) * np.sinh(_U) + 1j * np.cos(_LEAN) * np.cosh(_U)
 
 def tail(rates: Array, used: Array, time: Array) -> Array:
     """P(sum > time), for the rates where ``used`` is true."""
-    start, mean = time == 0, jnp.sum(used / rates)
+    start = time == 0
+    mean = jnp.sum(used / rates)
     time = jnp.where(start, mean, jnp.minimum(time, 2000 * mean))  # the tail underflows by then
     upper = time > mean
     log = _log_tail(rates * time, used, upper)

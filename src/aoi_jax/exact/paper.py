@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax.derivatives import differentiable
 from aoi_jax._jax.tracing import Array, Host
 from aoi_jax.exact import hypoexponential, walkers
 from aoi_jax.exact.common import LAW, MEANS, Method
-from aoi_jax.model import checks
 
 PAPER = Method(
-    "the paper's closed forms", "Yates, arXiv:1803.07993", (*MEANS, "age_variance", *LAW)
+    "the paper's closed forms",
+    "Yates, arXiv:1803.07993",
+    (*MEANS, "age_variance", "version_age", *LAW),
 )
 MAX_WALK = 100_000  # nodes; the work grows with their square
 MAX_TERMS = 20_000_000  # rates times nodes asked for times thresholds; a quantile counts eight
@@ -25,6 +27,8 @@ def values(metric: str, rates: Array, positions: Host, points: Array) -> Array:
     """A metric after the clocks at ``positions`` of the rates; position 0 is the source."""
     if metric in ("age", "age_variance"):
         return theorem_2(rates, 1 if metric == "age" else 2)[positions]
+    if metric == "version_age":  # the versions that are made while the last one crosses the nodes
+        return (rates[0] * theorem_2(rates, 1) - 1)[positions] * (positions > 0)
     if metric in LAW:
         if (
             len(rates) * len(positions) * len(points) * (8 if metric == "quantile" else 1)
@@ -50,7 +54,8 @@ def theorem_2(rates: Array, order: int) -> Array:
 
 def _walk(metric: str, rates: jax.Array) -> jax.Array:
     flow, delay = walkers.throughput_and_delay(rates)
-    flow, delay = jnp.append(rates[0], flow), jnp.append(0 * rates[0], delay)
+    flow = jnp.append(rates[0], flow)
+    delay = jnp.append(0 * rates[0], delay)
     return {"throughput": flow, "delay": delay, "peak_age": delay + 1 / flow}[metric]
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from aoi_jax.exact import transforms
 from aoi_jax.exact.common import LAW, MEANS, Chain, Feed, Formula, Method, Values
-from aoi_jax.model.distributions import Exponential
-from aoi_jax.model.distributions.base import Standard
+from aoi_jax.systems.distributions import Exponential
+from aoi_jax.systems.distributions.base import Standard
 
 PREEMPTIVE = Method("M/G/1/1 preemptive", "Najm and Telatar, 2018", MEANS)
 BLOCKING = Method("M/G/1/1 blocking", "Najm, Yates and Soljanin, 2017", MEANS)
@@ -57,7 +57,8 @@ def blocking(feed: Feed, service: Standard) -> Values:
 def fcfs(feed: Feed, service: Standard) -> Values:
     """One unbounded queue, with the mean delay of Pollaczek and Khinchine."""
     speed = feed.speeds[0]
-    load, others = feed.total / speed, (feed.total - feed.own) / speed
+    load = feed.total / speed
+    others = (feed.total - feed.own) / speed
     delay = (1 + load * service.moment(2) / (2 * (1 - load))) / speed
     gamma = transforms.root(lambda s: load - others * service.laplace(s) - s, load)
     age = delay + (others + (1 - load) / service.laplace(gamma)) / feed.own
@@ -66,8 +67,10 @@ def fcfs(feed: Feed, service: Standard) -> Values:
 
 def mm1(feed: Feed) -> Values:
     """The whole law of the age."""
-    rate, speed = feed.own, feed.speeds[0]
-    spare, load = speed - rate, rate / speed
+    rate = feed.own
+    speed = feed.speeds[0]
+    spare = speed - rate
+    load = rate / speed
 
     def tail(age: jax.Array) -> jax.Array:
         passing = -speed / spare * jnp.expm1(-spare * age) - rate * age * jnp.exp(-spare * age)
@@ -86,7 +89,8 @@ def mm1(feed: Feed) -> Values:
 
 def tandem(feed: Feed) -> Values:
     """Each queue adds its own terms, and the two together one more."""
-    rate, speeds = feed.own, feed.speeds
+    rate = feed.own
+    speeds = feed.speeds
     loads = rate / speeds
     age = (
         1 / rate

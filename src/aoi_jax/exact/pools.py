@@ -8,7 +8,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from aoi_jax.exact.common import LAW, MEANS, Chain, Feed, Formula, Method, Values
-from aoi_jax.model.distributions import Exponential
+from aoi_jax.systems.distributions import Exponential
 
 POOL = Method("a pool of preemptive servers", "Yates, ISIT 2018", ("age",))
 ENDLESS = Method(
@@ -39,7 +39,8 @@ def pool(feed: Feed, servers: int) -> Values:
 
 def endless(feed: Feed) -> Values:
     """The age passes x if none of the updates of the last x has arrived."""
-    rate, speed = feed.own, feed.speeds[0]
+    rate = feed.own
+    speed = feed.speeds[0]
 
     def tail(age: jax.Array) -> jax.Array:
         return jnp.exp(-rate * (age + jnp.expm1(-speed * age) / speed))

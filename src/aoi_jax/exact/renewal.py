@@ -2,8 +2,8 @@
 
 from aoi_jax.exact import transforms
 from aoi_jax.exact.common import MEANS, Chain, Feed, Formula, Method, Values
-from aoi_jax.model.distributions import Exponential
-from aoi_jax.model.distributions.base import Standard
+from aoi_jax.systems.distributions import Exponential
+from aoi_jax.systems.distributions.base import Standard
 
 _SOYSAL = "Soysal and Ulukus, 2021"
 SOURCE = Method("a renewal source", "renewal theory", (*MEANS, "age_variance"))
@@ -14,7 +14,8 @@ PREEMPTIVE = Method("G/G/1/1 preemptive", _SOYSAL, MEANS)
 
 def formula(chain: Chain) -> Formula | None:
     """The formula of this family that fits a chain."""
-    kinds, gaps = tuple(link.discipline for link in chain.links), chain.arrivals
+    kinds = tuple(link.discipline for link in chain.links)
+    gaps = chain.arrivals
     if gaps is None or any(link.servers != 1 for link in chain.links):
         return None
     if kinds == ("preempt",):
@@ -34,7 +35,8 @@ def source(feed: Feed, gaps: Standard) -> Values:
 
 def fcfs(feed: Feed, gaps: Standard) -> Values:
     """The delay is exponential. Its rate, over the source's, is the root of the usual equation."""
-    rate, speed = feed.own, feed.speeds[0]
+    rate = feed.own
+    speed = feed.speeds[0]
     decay = transforms.root(lambda s: gaps.survival_transform(s) - rate / speed, speed / rate)
     age = (
         source(feed, gaps)["age"] + 1 / speed + transforms.laplace(gaps, decay)[1] / (decay * rate)
@@ -44,7 +46,8 @@ def fcfs(feed: Feed, gaps: Standard) -> Values:
 
 def blocking(feed: Feed, gaps: Standard) -> Values:
     """An update is delivered if the service before it ended within its gap."""
-    rate, speed = feed.own, feed.speeds[0]
+    rate = feed.own
+    speed = feed.speeds[0]
     busy, weighted = transforms.laplace(gaps, speed / rate)
     age = source(feed, gaps)["age"] + weighted / rate / (1 - busy) + 1 / speed
     return {"age": age, "throughput": rate * (1 - busy), "delay": 1 / speed}

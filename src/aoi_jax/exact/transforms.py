@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from aoi_jax._jax.tracing import Host, is_traced, loop, xp
-from aoi_jax.model.distributions import Gamma
-from aoi_jax.model.distributions.base import Standard
+from aoi_jax.systems.distributions import Gamma
+from aoi_jax.systems.distributions.base import Standard
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _TIE = 1e-11

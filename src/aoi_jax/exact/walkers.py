@@ -23,7 +23,8 @@ class _Front(NamedTuple):
 @jax.jit
 def throughput_and_delay(rates: Array) -> tuple[Array, Array]:
     """Both, for each node, from the rates of the source and of the nodes."""
-    nodes, speeds = len(rates) - 1, rates / rates[0]
+    nodes = len(rates) - 1
+    speeds = rates / rates[0]
     leader = jnp.arange(1, nodes + 1)
     # Moves come in rounds, so that a backward pass stores O(sqrt(n)) fronts.
     length = math.isqrt(2 * nodes) + 1

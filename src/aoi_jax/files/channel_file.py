@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from aoi_jax.checks import at
 from aoi_jax.files import penalty_text
 from aoi_jax.files.line_file import require_number
 from aoi_jax.files.reading import FilePath, read_toml, required
-from aoi_jax.model.channel import Channel
-from aoi_jax.model.checks import at
+from aoi_jax.systems.channels.channel import Channel
 
 KEYS = ("success", "weights", "arrivals", "senders", "conflicts", "penalty", "burst")
 

@@ -1,12 +1,16 @@
 """The columns of a sweep's results: the grid's own, then the figures."""
 
+import functools
 import math
 from typing import Any
 
 from aoi_jax.files import line_file
 from aoi_jax.files.grid import Grid
-from aoi_jax.model.line import Line
-from aoi_jax.model.network import Network
+from aoi_jax.systems.channels import policies
+from aoi_jax.systems.channels.scheduled import Scheduled
+from aoi_jax.systems.line import Line
+from aoi_jax.systems.network import Network
+from aoi_jax.systems.system import System
 
 Record = dict[str, Any]
 _WHOLE = ("node", "paths", "updates", "dof")
@@ -45,16 +49,13 @@ def parse_figures(cells: dict[str, str], columns: list[str]) -> Record:
     return {name: value(name, cells[name]) for name in columns}
 
 
-def grid_records(
-    grid: Grid, taken: list[str], settings: list[Record] | None, swept: bool
-) -> list[Record]:
+def grid_records(grid: Grid, taken: list[str], swept: bool) -> list[Record]:
     """For each line: its number, its labels, and its settings. All have the same keys.
 
     A setting that every line leaves at its default gets no column. A label whose name is ``taken``
     gets ``label_`` in front. ``swept`` labels take the place of any settings of their names.
     """
-    if settings is None:
-        settings = _line_settings(grid) if isinstance(grid.lines[0], Line) else _named_numbers(grid)
+    settings = _settings(grid.lines[0], grid)
     if swept:
         settings = [{k: v for k, v in own.items() if k not in grid.labels[0]} for own in settings]
     headings: dict[str, str] = {}
@@ -71,17 +72,30 @@ def grid_records(
     ]
 
 
-def _named_numbers(grid: Grid) -> list[Record]:
-    """A protocol's numbers; or a network's rates, and the other numbers that its grid gives."""
+@functools.singledispatch
+def _settings(first: System, grid: Grid) -> list[Record]:
+    """The columns that describe each system of a grid: by default, its named numbers."""
     params = [system.params for system in grid.lines]
-    names = list(dict.fromkeys(name for own in params for name in own))
-    if isinstance(grid.lines[0], Network):
-        rates = [name for stem in ("lambda", "mu") for name in names if name.startswith(stem)]
-        names = rates + [name for name in names if name in grid.given and name not in rates]
+    names = dict.fromkeys(name for own in params for name in own)
     return [{name: own.get(name, math.nan) for name in names} for own in params]
 
 
-def _line_settings(grid: Grid) -> list[Record]:
+@_settings.register
+def _(first: Network, grid: Grid) -> list[Record]:
+    """The rates, and the other numbers that the grid gives."""
+    every = _settings.dispatch(System)(first, grid)
+    rates = [name for stem in ("lambda", "mu") for name in every[0] if name.startswith(stem)]
+    names = rates + [name for name in every[0] if name in grid.given and name not in rates]
+    return [{name: own[name] for name in names} for own in every]
+
+
+@_settings.register
+def _(first: Scheduled, grid: Grid) -> list[Record]:
+    return [{"policy": policies.name_of(system.policy)} for system in grid.lines]
+
+
+@_settings.register
+def _(first: Line, grid: Grid) -> list[Record]:
     lines = [line_file.describe(line) for line in grid.lines]
     nodes = range(max(line.nodes for line in grid.lines))
     settings: list[Record] = [{"arrival_rate": line["arrival_rate"]} for line in lines]

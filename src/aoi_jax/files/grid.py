@@ -10,14 +10,16 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from aoi_jax import checks
+from aoi_jax.checks import at
 from aoi_jax.files import numerals, shapes, sheet
 from aoi_jax.files.reading import FilePath, read_text
-from aoi_jax.model import checks, disciplines
-from aoi_jax.model.checks import at
-from aoi_jax.model.distributions import Exponential
-from aoi_jax.model.line import Line
-from aoi_jax.model.network import Network
-from aoi_jax.model.system import LOSS_RANGE, checked, is_loss
+from aoi_jax.systems import disciplines
+from aoi_jax.systems.accept import checked
+from aoi_jax.systems.distributions import Exponential
+from aoi_jax.systems.line import Line
+from aoi_jax.systems.network import Network
+from aoi_jax.systems.system import LOSS_RANGE, is_loss
 
 MAX_ROWS = 100_000
 _ALIASES = {
@@ -143,7 +145,11 @@ def _checked_header(header: list[str], numbered: tuple[str, ...]) -> list[_Colum
                 )
             # Taking a misspelt setting for a label would quietly simulate the wrong line.
             word = re.sub(r"_?[(\[].*|[_.]?\d.*", "", _plain(heading))
-            for close in difflib.get_close_matches(word, [*_KINDS[:-3], *_ALIASES], 1, cutoff=0.8):
+            if (
+                close := checks.first(
+                    difflib.get_close_matches(word, [*_KINDS[:-3], *_ALIASES], 1, cutoff=0.8)
+                )
+            ) is not None:
                 raise ValueError(
                     f"the column {heading!r} looks like {close!r}, but is not a setting. Use "
                     f"{_COLUMNS}; or, for a label, a name that is less alike."
@@ -238,7 +244,8 @@ def _refuse_totals(grid: Grid) -> None:
 
 def _network(given: dict[_Column, Any], net: Network, place: str) -> Network:
     """A row changes some of a network's named numbers."""
-    changes, known = {}, net.params
+    changes = {}
+    known = net.params
     for (kind, number), value in given.items():
         stem = "lambda" if kind == "arrival_rate" else kind
         name = f"{stem}_{number or 1}"

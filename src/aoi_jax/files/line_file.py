@@ -4,11 +4,11 @@ import math
 from pathlib import Path
 from typing import Any
 
+from aoi_jax.checks import at
 from aoi_jax.files import shapes
 from aoi_jax.files.reading import FilePath, read_toml, required, table
-from aoi_jax.model import disciplines
-from aoi_jax.model.checks import at
-from aoi_jax.model.line import Line
+from aoi_jax.systems import disciplines
+from aoi_jax.systems.line import Line
 
 KEYS = ("arrival_rate", "service_rates", "arrivals", "service", "discipline", "loss", "buffer")
 MODEL_KEYS = {"transitions", "states", "variables"}  # which only the file of an SHS has

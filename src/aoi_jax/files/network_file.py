@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax.tracing import is_traced
+from aoi_jax.checks import at
 from aoi_jax.files import line_file, reading, shapes, writing
 from aoi_jax.files.reading import FilePath, required
-from aoi_jax.model.checks import at
-from aoi_jax.model.distributions import Empirical
-from aoi_jax.model.distributions.base import standard
-from aoi_jax.model.line import Line
-from aoi_jax.model.network import Link, Network, Source
-from aoi_jax.model.system import checked
+from aoi_jax.systems.accept import checked
+from aoi_jax.systems.distributions import Empirical
+from aoi_jax.systems.distributions.base import standard
+from aoi_jax.systems.line import Line
+from aoi_jax.systems.network import Link, Network, Source
 
 KEYS = ("sources", "links", "routes")
 _SOURCE = ("name", "rate", "at", "arrivals", "phase")
@@ -48,8 +49,7 @@ def load_network(path: FilePath) -> Network:
     >>> load_network("examples/gateway.toml").source_names
     ('camera', 'lidar')
     """
-    system = load_system(path)
-    return system.to_network() if isinstance(system, Line) else system
+    return load_system(path).to_network()
 
 
 def load_system(
@@ -60,11 +60,12 @@ def load_system(
         content = reading.read_toml(path, None) if content is None else content
         if not any(key.rstrip("s") in ("source", "link") for key in content):
             return line_file.from_content(content, Path(path).parent, changes)
-        for name in changes:
+        if (name := checks.first(changes)) is not None:
             raise ValueError(
                 f"it is a network, and {name} is about a line. Change the file instead."
             )
-        content, folder = reading.table(content, KEYS), Path(path).parent
+        content = reading.table(content, KEYS)
+        folder = Path(path).parent
         sources = _parts(
             "source", required(content, "sources"), Source, _SOURCE[:2], _SOURCE, folder
         )
@@ -90,14 +91,13 @@ def save_network(network: Network, path: FilePath, *, overwrite: bool = False) -
     ...     load_network(f"{folder}/copy.toml") == net
     True
     """
-    net, target = checked(network), Path(path)
+    net = checked(network)
+    target = Path(path)
     if not isinstance(net, Network) or is_traced(net):
         raise ValueError("network must be a concrete Network. For a line, use line.to_network().")
     files: dict[Path, str] = {}
-    content, stem = (
-        describe(net),
-        "".join(c if c.isalnum() or c in "-_" else "_" for c in target.stem),
-    )
+    content = describe(net)
+    stem = "".join(c if c.isalnum() or c in "-_" else "_" for c in target.stem)
     for shape, part in zip(
         net.distributions, [*content["sources"], *content["links"]], strict=True
     ):

@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from aoi_jax import checks
 from aoi_jax.files import numerals
-from aoi_jax.model import checks
 
 _FORMS = {
     "power": lambda age, number: age**number,

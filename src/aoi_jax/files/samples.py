@@ -5,11 +5,11 @@ import warnings
 
 import numpy as np
 
-from aoi_jax.files import numerals, sheet
+from aoi_jax import checks
+from aoi_jax.checks import at
+from aoi_jax.files import numerals, ping, sheet
 from aoi_jax.files.reading import FilePath, read_text
-from aoi_jax.model import checks
-from aoi_jax.model.checks import at
-from aoi_jax.model.distributions import Empirical
+from aoi_jax.systems.distributions import Empirical
 
 Cells = list[tuple[int, str]]  # each with its line number
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # a spreadsheet's #DIV/0! is no comment
@@ -18,21 +18,14 @@ _SAMPLE = re.compile(
     r"[\d.,+\-\u2212#<>~≈∞]|(nan|inf|infinity|n/?a|null|none|timeout|lost)$|\w+ \d*[.,]\d+$",
     re.IGNORECASE,
 )
-_REPLY = re.compile(
-    r"(?:time|zeit|temps|tiempo|tempo|durata|tijd)\s*([=<])\s*([\d.,]+)\s*ms", re.IGNORECASE
-)
-_SENT = re.compile(
-    r"(\d+) packets transmitted|(?:Sent|Gesendet|envoy\S+|enviados) = (\d+)", re.IGNORECASE
-)
-_NO_REPLY = re.compile(r"timed? ?out|unreachable|no answer|general failure|expired", re.IGNORECASE)
 
 
 def read_samples(path: FilePath, column: str | None = None) -> Empirical:
     """The times in a file. Values with a unit come back in seconds."""
     with at(path):
         text = read_text(path)
-        if column is None and _REPLY.search(text):
-            return Empirical(_ping(text, path))
+        if column is None and ping.has_round_trips(text):
+            return Empirical(_round_trips(text, path))
         heading, cells = _list(text) if column is None else _column(text, column)
         parts = [(place, *numerals.split_unit(cell)) for place, cell in cells]
         mark = numerals.mark_of(number for _, number, _ in parts)
@@ -96,7 +89,8 @@ def _column(text: str, column: str) -> tuple[str, Cells]:
     exact = [i for i in matches if numbered or numerals.words(table.header[i]) == wanted]
     if len(exact or matches) > 1 or matches[0] < 0:
         raise ValueError(f"several columns are named {column!r}, or none. Give its number, from 1.")
-    index, cells = (exact or matches)[0], []
+    index = (exact or matches)[0]
+    cells = []
     for place, row in table.rows:
         if index >= len(row) or not row[index]:
             raise ValueError(
@@ -155,25 +149,18 @@ def _refuse_stamps(samples: np.ndarray) -> None:
             )
 
 
-def _ping(text: str, path: FilePath) -> list[float]:
-    """The round trips in seconds, from Linux, macOS or Windows. It warns of what is missing."""
-    lines = [line for line in text.split("\n") if "DUP!" not in line]
-    replies = [match for line in lines if (match := _REPLY.search(line))]
-    # Windows rounds a quick reply up, as time<1ms. Half the bound errs least.
-    times = [float(m[2].replace(",", ".")) / (2000 if m[1] == "<" else 1000) for m in replies]
-    sent = sum(int(one or other) for one, other in _SENT.findall(text))
-    numbers = [int(n) for n in re.findall(r"seq[= ](\d+)", text)]
-    failures = sum(bool(_NO_REPLY.search(line)) for line in lines)
-    sent = sent or (max(numbers) - min(numbers) + 1 if numbers else len(times) + failures)
-    notes, bounded = [], sum(m[1] == "<" for m in replies)
-    if sent > len(times):
-        lost = sent - len(times)
-        notes.append(
-            f"{lost} of {sent} replies were lost, and the samples leave them out. To model them, "
-            f"set loss to {lost / sent:.3g}."
-        )
-    if bounded:
-        notes.append(f"{bounded} replies give only an upper bound, and count as half of it.")
+def _round_trips(text: str, path: FilePath) -> list[float]:
+    """Those of ping, in seconds. It warns of what is missing."""
+    found = ping.read(text)
+    requests = [request for request in found.requests if not request.is_duplicate]
+    times = [request.round_trip / 1000 for request in requests if request.round_trip is not None]
+    notes = found.notes
+    if lost := len(requests) - len(times):
+        notes = [
+            f"{lost} of {len(requests)} replies were lost, and the samples leave them out. To "
+            f"model them, set loss to {lost / len(requests):.3g}",
+            *notes,
+        ]
     if notes:
-        warnings.warn(f"{path}: {' '.join(notes)}", stacklevel=2)
+        warnings.warn(f"{path}: {'. '.join(notes)}.", stacklevel=2)
     return times

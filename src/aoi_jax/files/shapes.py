@@ -5,11 +5,11 @@ import re
 from pathlib import Path
 from typing import Any, cast
 
+from aoi_jax import checks
 from aoi_jax.files import numerals
 from aoi_jax.files.reading import FilePath
 from aoi_jax.files.samples import read_samples
-from aoi_jax.model import checks
-from aoi_jax.model.distributions import BUILT_IN, Distribution, Empirical
+from aoi_jax.systems.distributions import BUILT_IN, Distribution, Empirical
 
 _FORM = re.compile(r"\s*([^(:]*?)\s*(?:\((.*)\)|:(.*))?\s*", re.DOTALL)
 _COLUMN = re.compile(r"(.*?)\s*[,;]\s*col(?:umn)?\s*[=:]\s*(.*)", re.IGNORECASE | re.DOTALL)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -46,6 +47,12 @@ def sole_writer(path: Path) -> Iterator[None]:
         raise ValueError(
             f"another sweep is writing {path.name}. Wait for it to end, or choose another output."
         ) from None
+    except NotImplementedError:
+        warnings.warn(
+            f"the file system of {path.name} has no locks, so nothing stops a second sweep from "
+            "writing it too. Run one at a time.",
+            stacklevel=2,
+        )
     except OSError as error:
         raise ValueError(f"cannot write {path} ({error.strerror}). Check its folder.") from None
     try:

@@ -11,8 +11,9 @@ import polars as pl
 
 from aoi_jax._jax.tracing import Host
 from aoi_jax.files import numerals
-from aoi_jax.files.frames import SAMPLE_ROWS, BadRows
-from aoi_jax.files.large_tables import is_date
+from aoi_jax.logs import dates
+from aoi_jax.logs.formats.frames import SAMPLE_ROWS, BadRows
+from aoi_jax.logs.formats.large_tables import is_date
 
 MISSING = (
     "",
@@ -31,7 +32,6 @@ MISSING = (
     "inf",
 )
 _EXACT = pl.Decimal(38, 18)
-_YEARS = (1678, 2261)  # that nanoseconds in 64 bits reach
 _LARGE = 10**7  # from here on, a float would lose digits of a time stamp
 
 
@@ -66,24 +66,6 @@ def _nanoseconds(cells: pl.Series) -> pl.Series:
     return whole.set(whole.abs() > (2**63 - 1) // ticks, None) * ticks
 
 
-def _dates(cells: pl.Series, form: str) -> pl.Series:
-    """Dates in a format of ``strptime``, as nanoseconds."""
-    form = form.replace(".%f", "%.f")
-    try:
-        if not re.search("%[YyFDsc]", form):
-            return cells.str.to_time(form, strict=False).to_physical()
-        found = cells.str.to_datetime(form, time_unit="ns", strict=False).to_physical()
-        if form.startswith("%Y"):
-            years = cells.str.slice(0, 4).cast(pl.Int16, strict=False)
-        else:
-            years = cells.str.to_datetime(form, time_unit="ms", strict=False).dt.year()
-    except pl.exceptions.PolarsError:
-        raise ValueError(
-            f"date_format is {form!r}. Write it as in '%d/%m/%Y %H:%M:%S.%f'."
-        ) from None
-    return found.set(~years.is_between(*_YEARS).fill_null(True), None)
-
-
 @dataclasses.dataclass
 class Times:
     """A column of times, read a part at a time, as floats from an exact origin."""
@@ -96,13 +78,16 @@ class Times:
     unit: str | None = None  # if its cells have one
     zoned: bool | None = None  # for dates, whether they name their zone
     origin: Fraction = Fraction(0)
+    period: float | None = None  # after which its times repeat, if they name no day or no year
     _started: bool = False
+    _read_one: bool = False
     _whole: bool = False
     _decimals: int | None = None  # of large numbers that a float holds to the last digit
 
     def parsed_as(self, sample: list[str]) -> Any:
         """The type that polars may parse the column as, by its first cells, with no digit lost."""
         known = [cell for cell in sample if cell.lower() not in MISSING]
+        self.date_format = self.date_format or dates.guessed_format(known)
         if (
             self._is_formatted(known[:1])
             or not known
@@ -111,10 +96,8 @@ class Times:
             return pl.String
         if all(cell.isdecimal() for cell in known):
             return pl.Int64
-        size, decimals = (
-            max(abs(float(cell)) for cell in known),
-            max(len(cell.partition(".")[2]) for cell in known),
-        )
+        size = max(abs(float(cell)) for cell in known)
+        decimals = max(len(cell.partition(".")[2]) for cell in known)
         if size > _LARGE and np.spacing(size) * 10**decimals < 0.5:
             self._decimals = decimals
         floats = (
@@ -158,32 +141,38 @@ class Times:
     def _is_formatted(self, first: list[str]) -> bool:
         """Whether a first cell is a date in the stated format. The other column need not be."""
         return bool(
-            self.date_format and first and _dates(pl.Series(first), self.date_format)[0] is not None
+            self.date_format
+            and first
+            and dates.parse(pl.Series(first), self.date_format)[0] is not None
         )
 
     def _start(self, cells: pl.Series) -> None:
         """Take the unit and the origin from one cell."""
-        self._started, dtype = True, cells.dtype
+        self._started = True
+        dtype = cells.dtype
         first = _nanoseconds(cells)[0] if dtype.is_temporal() else cells[0]
         if dtype.is_temporal():
-            self.unit, value = "ns", first
+            self.unit = "ns"
+            value = first
+            self.period = dates.period("%T") if dtype == pl.Time else None
             self.zoned = bool(dtype.time_zone) if isinstance(dtype, pl.Datetime) else None
         elif dtype != pl.String:
             value = first
         elif self._is_formatted([first.strip()]):
-            self.unit, self.zoned = "ns", bool(re.search("%[:#]*z|%s|Z$", self.date_format or ""))
+            self.unit = "ns"
+            self.period = dates.period(self.date_format or "")
+            self.zoned = bool(re.search("%[:#]*z|%Z|%s|Z$", self.date_format or ""))
             value = self._convert(self._tidied(cells))[0]
         elif is_date(first.strip()):
             self.date_format = None
-            self.unit, self.zoned = (
-                "ns",
-                bool(re.search(r"(?i)(z|utc|[+-]\d\d(:?\d\d)?)$", first.strip()[11:])),
-            )
+            self.unit = "ns"
+            self.zoned = bool(re.search(r"(?i)(z|utc|[+-]\d\d(:?\d\d)?)$", first.strip()[11:]))
             value = self._convert(self._tidied(cells))[0]
         else:
             self.unit = numerals.split_unit(first)[1]
             value = _exact(self._tidied(cells))[0]
             self._whole = first.isdecimal()
+        self._read_one = value is not None
         self.origin = (
             Fraction(int(value))
             if value is not None and _LARGE < abs(value) < 10**20
@@ -192,7 +181,9 @@ class Times:
 
     def _convert(self, cells: pl.Series) -> pl.Series:
         if self.zoned is not None:
-            return _dates(cells, self.date_format or "%Y-%m-%dT%H:%M:%S%.f" + "%#z" * self.zoned)
+            return dates.parse(
+                cells, self.date_format or "%Y-%m-%dT%H:%M:%S%.f" + "%#z" * self.zoned
+            )
         if (
             self._whole
             and (whole := cells.cast(pl.Int64, strict=False)).null_count() == cells.null_count()
@@ -210,10 +201,8 @@ class Times:
             and self.mark == "."
         ):
             return None
-        ticks, scale = (
-            cells.str.replace(".", "", literal=True).cast(pl.Int64, strict=False),
-            10 ** len(decimals),
-        )
+        ticks = cells.str.replace(".", "", literal=True).cast(pl.Int64, strict=False)
+        scale = 10 ** len(decimals)
         if ticks.null_count() > cells.null_count() or self.origin * scale >= 2**63:
             return None
         found = (ticks - int(self.origin * scale)).cast(pl.Float64).to_numpy() / scale
@@ -227,6 +216,7 @@ class Times:
             return cells
         if self.zoned is not None:
             cells = cells.str.replace(r"[t ]", "T").str.replace(",", ".", literal=True)
+            cells = cells.str.replace(r"Z([+-]\d)", "$1")  # as Mosquitto writes a local time
             return cells.str.replace(r"(?i) ?(z|utc)$", "+00:00").str.replace(r" ([+-])", "$1")
         plain = rf"^[+-]?\d*[{self.mark or '.'}]?\d*([eE][+-]?\d+)?$"
         odd = cells.filter(~cells.str.contains(plain) | (self.unit is not None)).unique().to_list()
@@ -255,18 +245,22 @@ class Times:
     def _fault(self, cell: str) -> str:
         if self.zoned is not None:
             example = self.date_format or "2024-05-17T09:30:00.250" + "+02:00" * self.zoned
+            zones = f" {dates.UNKNOWN_ZONE}" * ("%Z" in example)
             return (
-                f"{cell!r} is not a date like the first one, from {_YEARS[0]} to {_YEARS[1]}. "
-                f"Write it as in {example}."
+                f"{cell!r} is not a date like the first one, from {dates.YEARS[0]} to "
+                f"{dates.YEARS[1]}. Write it as in {example}.{zones}"
             )
         try:
             if numerals.is_number(cell) and self.unit is None:
                 numerals.number(cell, self.mark)
         except ValueError as error:
             return str(error)
+        if self.date_format:
+            zones = f" {dates.UNKNOWN_ZONE}" * ("%Z" in self.date_format)
+            return f"{cell!r} is no number, and no date of the date_format. Correct either.{zones}"
         return (
-            f"{cell!r} is not a time like the first one. Write a number or an ISO date, state its "
-            "date_format, or leave the cell empty for a lost update."
+            f"{cell!r} is not a time{' like the first one' * self._read_one}. Write a number or an "
+            "ISO date, state its date_format, or leave the cell empty for a lost update."
         )
 
     def _from_origin(self, values: pl.Series) -> Host:
@@ -338,10 +332,8 @@ class Counters:
                     blank(cells), None
                 )
         if values.null_count():
-            wrong, kind = (
-                values.is_null().arg_true().to_numpy(),
-                "sequence number" if self.numeric else "identifier",
-            )
+            wrong = values.is_null().arg_true().to_numpy()
+            kind = "sequence number" if self.numeric else "identifier"
             reason = (
                 f", column {self.heading}: {cells[int(wrong[0])] or ''!r} is no {kind}. Fill it in."
             )

@@ -19,34 +19,43 @@ def unset(times: Host, origin: Fraction) -> Host:
     """The indices of the stamps that lie at 0, or decades early, among dates of our time."""
     if origin < 10**9 or not np.fmin.reduce(times) < -float(origin) * 0.9:
         return np.zeros(0, int)
+    if origin < _PERIODS[0] and _wraps(times, _PERIODS[0], _WRAP_GAPS):
+        return np.zeros(0, int)
     early = np.flatnonzero(times < -float(origin) * 0.9)
     usual = np.nanmedian(np.abs(np.diff(times[:1000])))
     # A count of nanoseconds since a start is as large as a date, but moves far faster.
     return early if usual < float(origin) * 1e-5 else early[:0]
 
 
-def unwrap(columns: list[tuple[Host, Fraction]], sources: list[Any]) -> int:
-    """Undo in place the wraps of columns of times, each with its origin. Returns their number."""
-    wraps, latest = 0, max(origin for _, origin in columns)
-    for period in (period for period in _PERIODS if period > latest):
+def unwrap(columns: list[tuple[Host, Fraction]], sources: list[Any], known: float | None) -> int:
+    """Undo in place the wraps of columns of times, each with its origin. Returns their number.
+
+    If their period is ``known``, as that of a time of day is, a long gap may lie across a wrap.
+    """
+    wraps = 0
+    latest = max(origin for _, origin in columns)
+    for period in [known] if known else [period for period in _PERIODS if period > latest]:
         for rows in sources:
             own = [times[rows] for times, _ in columns]
-            if not any(_wraps(times, period) for times in own):
+            if not any(_wraps(times, period, np.inf if known else _WRAP_GAPS) for times in own):
                 continue
             for (times, _), values in zip(columns, own, strict=True):
-                known = np.flatnonzero(~np.isnan(values))
-                turns = -np.round(np.diff(values[known], prepend=values[known[:1]]) / period)
-                values[known] += period * np.cumsum(turns)
-                times[rows], wraps = values, max(wraps, int(turns.sum()))
+                filled = np.flatnonzero(~np.isnan(values))
+                turns = -np.round(np.diff(values[filled], prepend=values[filled[:1]]) / period)
+                values[filled] += period * np.cumsum(turns)
+                times[rows] = values
+                wraps = max(wraps, int(turns.sum()))
     return wraps
 
 
-def _wraps(times: Host, period: float) -> bool:
+def _wraps(times: Host, period: float, most_gaps: float) -> bool:
     if not (len(times) and 0.5 * period < np.fmax.reduce(times) - np.fmin.reduce(times) < period):
         return False
     steps = np.diff(times[~np.isnan(times)])
-    usual, across = np.median(steps), steps.min() + period
-    return bool(usual > 0 and across < min(_WRAP_GAPS * usual, period / 4))
+    usual = np.median(steps)
+    across = steps.min() + period
+    in_order = np.mean(steps < 0) < 1 / 3 or len(steps) < _IN_ORDER
+    return bool(usual > 0 and in_order and across < min(most_gaps * usual, period / 4))
 
 
 def mend_steps(
@@ -64,7 +73,8 @@ def mend_steps(
     # An update that was overtaken is early by itself. After a step, the next rows are early too.
     later = np.minimum(back + _STEP_GAPS, len(made) - 1)
     back = back[(gaps[back] < -_STEP_GAPS * usual) & (made[later] < made[back])]
-    notes, doubts = [], []
+    notes = []
+    doubts = []
     for row in back if usual > 0 and len(back) <= _FEW else ():
         advance = 0 if sequence is None else sequence[row + 1] - sequence[row]
         both = np.fmax.reduce(came[row + 1 : row + 3]) < np.fmax.reduce(

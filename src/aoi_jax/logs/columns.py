@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
+from aoi_jax import checks
 from aoi_jax.files import numerals
 from aoi_jax.logs.cells import MISSING, Times
 from aoi_jax.logs.log import seconds
-from aoi_jax.model import checks
 
 TIMES = ("generated", "received", "delay")
 _FILLER = (
@@ -128,6 +128,11 @@ def time_columns(header: list[str], given: Mapping[str, Any], taken: list[Any]) 
                 index is not None and "arriv" in header[index].lower() and "generated" not in found
             )
             found |= {} if index is None or doubtful else {role: index}
+    timed = [
+        heading for heading in header if any(_means(kind, heading) for kind in (*TIMES, "time"))
+    ]
+    if len(found) < 2 and len({*timed, *(header[index] for index in found.values())}) == 1:
+        raise ValueError(_one_time(header, "delay" in found))
     if len(set(found.values())) < 2:
         missing = (
             " or ".join(f"{role}='NAME'" for role in TIMES if role not in found)
@@ -139,6 +144,33 @@ def time_columns(header: list[str], given: Mapping[str, Any], taken: list[Any]) 
             f"{missing}."
         )
     return found
+
+
+def _one_time(header: list[str], is_delay: bool) -> str:
+    """The ways on from a table that seems to have one column of times."""
+    start = (
+        "a log needs two of the generation time, the reception time and the delay, and its "
+        f"headings leave the second in doubt. Its columns are {_listed(header)}. If two are times, "
+        "name them with generated='NAME', received='NAME' or delay='NAME'. "
+    )
+    if is_delay:
+        return (
+            start + "If a sequence numbers periodic updates, give the period, as in interval='1s'."
+        )
+    identifier = checks.first([heading for heading in header if _means("id", heading)]) or "id"
+    return start + (
+        "If the delay is known, give it as a constant, as in delay='0 ms'. If each row is one "
+        "event, put the sendings in one file or frame and the receptions in another, and pair the "
+        f"two by their identifier, as in load_log(sent, received, id={identifier!r})."
+    )
+
+
+def constant_delay(header: list[str], given: object) -> bool:
+    """Whether ``delay`` is a time with its unit, and no heading."""
+    if not isinstance(given, str) or given in header:
+        return False
+    number, unit = numerals.split_unit(given)
+    return bool(unit and re.fullmatch(r"[\d.]+(e-?\d+)?", number.strip()))
 
 
 def units(
@@ -189,10 +221,10 @@ def units(
     if not found:
         notes.append("the log names no unit, so the results are in its own numbers")
         return None
-    for role in columns.keys() - found.keys():
+    if (bare := checks.first(columns.keys() - found.keys())) is not None:
         raise ValueError(
-            f"the column {columns[role].heading!r} has no unit, and the other one has. Give it, "
-            f"as in unit={{'{role}': 'ms'}}."
+            f"the column {columns[bare].heading!r} has no unit, and the other one has. Give it, "
+            f"as in unit={{'{bare}': 'ms'}}."
         )
     return found
 

@@ -5,22 +5,24 @@ import warnings
 
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax.tracing import Host
+from aoi_jax.arguments import Key, Name
+from aoi_jax.estimate import Estimate
 from aoi_jax.logs.inference import Traffic, Verdict, choose, clock, link_arguments
 from aoi_jax.logs.log import Log
 from aoi_jax.logs.measuring import Measurement, measured
 from aoi_jax.logs.sawtooth import Sawtooth
-from aoi_jax.model import checks
-from aoi_jax.model.arguments import Key, Name
-from aoi_jax.model.estimate import Estimate
-from aoi_jax.model.network import Link, Network, Source
-from aoi_jax.model.tables import Table, Tabular
-from aoi_jax.questions.simulate import simulate
+from aoi_jax.simulation.steady import simulate
+from aoi_jax.systems.network import Link, Network, Source
+from aoi_jax.tables import Table, Tabular
 
 MODELS = ("auto", "delay", "fcfs")
-MONITOR, MAX_SOURCES = "monitor", 100
+MONITOR = "monitor"
+MAX_SOURCES = 100
 QUEUE = "queue"  # the place of sources that share one
-_PATHS, _TAIL = 64, 0.99  # of the simulation that is set beside the log
+_PATHS = 64  # of the simulation that is set beside the log
+_TAIL = 0.99  # the level of the quantile that the two are compared at
 _FULL = 0.98  # the load from which a log cannot tell a queue from an overloaded one
 _MOST_UNDER_WAY = 1000
 _FASTER = 1.5  # the rate, relative to the log's, at which two models in doubt are compared
@@ -55,7 +57,8 @@ class Fit(Tabular):
     measured_quantile_99: Host | None = None
 
     def to_table(self) -> Table:
-        net, seen = self.network, self.measured
+        net = self.network
+        seen = self.measured
         reasons = (
             f"{model}: {reason}"
             for model, reason in dict.fromkeys(zip(self.models, self.reasons, strict=True))
@@ -115,7 +118,9 @@ def fit(log: Log, key: Key = 0, *, model: str = "auto") -> Fit:
         if shared
         else [([s], t) for s, t in zip(sources, traffic, strict=True)]
     )
-    links, verdicts, runs = [], [], []
+    links = []
+    verdicts = []
+    runs = []
     for senders, own in groups:
         subject = "the shared link" if shared else f"source {senders[0].name!r}"
         verdict = choose(own) if model == "auto" else Verdict(model, "as asked")
@@ -137,7 +142,8 @@ def fit(log: Log, key: Key = 0, *, model: str = "auto") -> Fit:
         runs.append(np.full((4, len(senders)), np.nan) if isinstance(run, str) else run)
     means, errors, tails, tail_errors = np.hstack(runs)
     age = Estimate(means, errors, _PATHS - 1)
-    gap, noise = np.abs(age.mean - seen.age.mean), np.hypot(age.stderr, seen.age.stderr)
+    gap = np.abs(age.mean - seen.age.mean)
+    noise = np.hypot(age.stderr, seen.age.stderr)
     for index in np.flatnonzero((gap > 3 * noise) & (gap > 0.01 * seen.age.mean)):
         cautions.append(
             f"the model's age for {log.sources[index]!r} is {age[index]}, and the log's is "
@@ -145,7 +151,7 @@ def fit(log: Log, key: Key = 0, *, model: str = "auto") -> Fit:
             "this log they are correlated, or something else holds the updates up. Do not rely "
             "on its predictions, or try the other model."
         )
-    checks.warn(cautions, depth=1)
+    checks.warn(cautions)
     curves = map(Sawtooth.of, log.by_source())
     seen_tails = [c.quantiles(np.array(_TAIL)) if c.window else np.nan for c in curves]
     models, reasons, _ = zip(*verdicts, strict=True)
@@ -176,9 +182,10 @@ def _predict(sources: list[Source], link: Link, key: Key) -> Host | str:
         run = simulate(net, key, paths=_PATHS, quantiles=[_TAIL], controls=False)
     if any("quantile" not in str(one.message) for one in caught):  # the tail is only indicative
         doubt = "the model's own age is in doubt. Simulate its network to see why."
-        checks.warn([doubt], depth=2)
+        checks.warn([doubt])
     assert run.quantile is not None
-    age, tail = run.age[1], run.quantile[1, :, 0]
+    age = run.age[1]
+    tail = run.quantile[1, :, 0]
     return np.array([age.mean, age.stderr, tail.mean, tail.stderr])
 
 

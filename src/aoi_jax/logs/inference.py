@@ -7,8 +7,8 @@ import numpy as np
 
 from aoi_jax._jax.tracing import Host
 from aoi_jax.logs.log import Updates
-from aoi_jax.model.distributions import Deterministic, Distribution, Empirical, Exponential
-from aoi_jax.model.distributions.discrete import MAX_SAMPLES
+from aoi_jax.systems.distributions import Deterministic, Distribution, Empirical, Exponential
+from aoi_jax.systems.distributions.discrete import MAX_SAMPLES
 
 _EVIDENCE = 10  # updates that must have met another, or have been alone, for a verdict
 _ALIKE = 0.2  # the relative difference up to which two mean service times are one
@@ -28,7 +28,8 @@ class Traffic(NamedTuple):
         """From one source's rows."""
         order = np.lexsort((updates.received, updates.generated))  # the first reception leads
         first = np.append(True, np.diff(updates.generated[order]) > 0)
-        made, came = updates.generated[order][first], updates.received[order][first]
+        made = updates.generated[order][first]
+        came = updates.received[order][first]
         if np.count_nonzero(~np.isnan(came)) < 3:
             raise ValueError(
                 "it has fewer than three deliveries. Record for longer, or delete its rows."
@@ -104,7 +105,8 @@ def choose(traffic: Traffic) -> Verdict:
         return Verdict("delay", "updates overtook each other")
     if abs(np.cov(delays - waits, waits)[0, 1]) >= abs(np.cov(delays, waits)[0, 1]):
         return Verdict("delay", "a delay did not depend on the update before")
-    queued, alone = (delays - waits)[met], delays[~met]
+    queued = (delays - waits)[met]
+    alone = delays[~met]
     if len(alone) >= _EVIDENCE:
         noise = _SIGNIFICANT * queued.std() / min(len(queued), len(alone)) ** 0.5
         if np.median(alone) - np.median(queued) > _ALIKE * np.median(alone) + noise:
@@ -140,7 +142,8 @@ def link_arguments(traffic: Traffic, model: str) -> dict[str, Any]:
 
 def clock(times: Host) -> tuple[Distribution, float]:
     """The simplest shape that the times cannot be told from, and their rate."""
-    times, mean = np.sort(times), float(times.mean())
+    mean = float(times.mean())
+    times = np.sort(times)
     if times[-1] - times[0] <= 1e-6 * mean:
         return Deterministic(), 1 / mean
     shares = (np.arange(len(times)) + 0.5) / len(times)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import decimal
+import unicodedata
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -9,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aoi_jax import checks
 from aoi_jax._jax.tracing import Host
+from aoi_jax.arguments import Name
 from aoi_jax.files import numerals
 from aoi_jax.files.reading import MAX_ROWS
-from aoi_jax.model import checks
-from aoi_jax.model.arguments import Name
-from aoi_jax.model.parts import checked_name
+from aoi_jax.systems.parts import checked_name
 
 MAX_SOURCES = 10_000
 UNNAMED = "source"
@@ -76,10 +77,8 @@ class Log:
         unit: str | None = None,
         offset: float | str = 0,
     ) -> None:
-        (start, made, dated), (other, seen, also) = (
-            _times("generated", generated),
-            _times("received", received),
-        )
+        start, made, dated = _times("generated", generated)
+        other, seen, also = _times("received", received)
         if len(made) != len(seen):
             raise ValueError(
                 f"generated has {len(made)} times and received {len(seen)}. Give one of each a row."
@@ -111,6 +110,7 @@ class Log:
     ) -> None:
         checks.count("the number of rows", len(generated), 1, MAX_ROWS)
         checks.count("the number of sources", len(names), 1, MAX_SOURCES)
+        checks.warn(_look_alikes(names))
         checks.require("generated", generated, np.isfinite, "a finite time")
         received = (
             np.where(received == np.inf, np.nan, received) if np.isinf(received).any() else received
@@ -185,6 +185,19 @@ def seconds(unit: object) -> Fraction:
     return Fraction(numerals.UNITS[name], 10**9)
 
 
+def _look_alikes(names: tuple[Name, ...]) -> list[str]:
+    """A warning, if two sources' names differ only in letter case or Unicode form."""
+    seen: dict[str, str] = {}
+    for name in (name for name in names if isinstance(name, str)):
+        other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)
+        if other != name:
+            return [
+                f"the sources {other!a} and {name!a} differ only in letter case or Unicode form, "
+                "and are taken as two. If they are one, spell them alike, or pass source=False."
+            ]
+    return []
+
+
 def parse_offset(offset: object, timed: bool, name: str = "offset") -> float:
     """An offset, or another length of time, in the unit of the results."""
     if isinstance(offset, str):
@@ -248,7 +261,7 @@ def _sources(source: Any, rows: int) -> tuple[tuple[Name, ...], Host | None]:
             f"source has {len(labels)} names for {rows} rows. Give one name, or one a row."
         )
     unnamed = np.ma.getmaskarray(source) | (labels != labels) | (labels == None)  # noqa: E711
-    for row in np.flatnonzero(unnamed)[:1]:
+    if (row := checks.first(np.flatnonzero(unnamed))) is not None:
         raise ValueError(f"source[{row}] is missing. Name every update's source.")
     _, first, codes = np.unique(
         labels.astype(str) if labels.dtype == object else labels,

@@ -8,12 +8,15 @@ import polars as pl
 from aoi_jax._jax.tracing import Host
 from aoi_jax.logs.log import groups
 
+_MOST_OVERTAKEN = 30  # updates; a sequence that goes back by more has started again
+
 
 def skipped(
     generated: Host, sequence: Host, codes: Host | None, sources: int, notes: list[str]
 ) -> Host | None:
     """For each row, how many sequence numbers of its source are missing just before it."""
-    found, restarts = np.zeros(len(generated), np.int64), 0
+    found = np.zeros(len(generated), np.int64)
+    restarts = 0
     for rows in groups(codes, sources):
         found[rows], count = _gaps(generated[rows], sequence[rows])
         restarts += count
@@ -40,7 +43,8 @@ def _gaps(generated: Host, sequence: Host) -> tuple[Host, int]:
         if np.any(np.diff(generated[order]) == 0):
             order = np.lexsort((sequence, generated))
     numbers = sequence[order]
-    steps, top = np.diff(numbers, prepend=numbers[:1]), int(numbers.max())
+    steps = np.diff(numbers, prepend=numbers[:1])
+    top = int(numbers.max())
     cycle = min(1 << top.bit_length(), 10 ** len(str(top)))
     back = np.flatnonzero(steps < 0)
     # A wrap loses about as many numbers as the log does elsewhere. Anything else is a restart.
@@ -76,9 +80,31 @@ def joined(sent: Host, sent_keys: list[Host], received: Host, keys: list[Host]) 
         rows = pairs.sort("own")["row"].cast(pl.Int64).fill_null(-1).to_numpy()
         return rows, np.where(rows < 0, np.inf, np.abs(received - sent[rows]))
 
-    (before, since), (after, until) = nearest("backward"), nearest("forward")
+    before, since = nearest("backward")
+    after, until = nearest("forward")
     closest = np.minimum(since, until)
     usual = np.median(closest[closest < np.inf]) if (closest < np.inf).any() else 0
     # What was sent before the sender's file began can only meet its number's next turn.
     early = (before < 0) & (until > 100 * usual)
     return np.where(early, -1, np.where(9 * until < since, after, before))
+
+
+def turns(sequence: Host, codes: Host | None, sources: int, notes: list[str]) -> Host:
+    """How many periods after its source's first number each row's update was sent."""
+    found = np.zeros(len(sequence))
+    restarts = 0
+    for rows in groups(codes, sources):
+        numbers = sequence[rows]
+        steps = np.diff(numbers, prepend=numbers[:1])
+        top = int(numbers.max(initial=0))
+        cycle = min(1 << top.bit_length(), 10 ** len(str(top)))
+        if cycle > 4 * _MOST_OVERTAKEN:  # a late update may come from before a wrap, too
+            steps -= cycle * np.sign(steps) * (np.abs(steps) > 0.9 * cycle)
+        again = steps < -_MOST_OVERTAKEN
+        restarts += int(again.sum())
+        found[rows] = np.cumsum(np.where(again, 1, steps))
+    if restarts:
+        notes.append(
+            f"the sequence starts again {restarts:,} times; its runs are taken back to back"
+        )
+    return found

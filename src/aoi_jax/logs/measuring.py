@@ -5,22 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax.tracing import Host
+from aoi_jax.arguments import Name, Penalty, Values
+from aoi_jax.estimate import Estimate
 from aoi_jax.logs.log import Log, checked_log, parse_offset
 from aoi_jax.logs.sawtooth import Sawtooth, Summary, summarise
-from aoi_jax.model import checks
-from aoi_jax.model.arguments import Name, Penalty, Values
-from aoi_jax.model.estimate import Estimate
-from aoi_jax.model.penalties import Checked
-from aoi_jax.model.tables import Table, Tabular
-from aoi_jax.simulation.options import MAX_THRESHOLDS
-from aoi_jax.simulation.result import with_metrics
-
-_OPTIONAL = ("age_variance", "violation", "quantile")
+from aoi_jax.simulation.metrics.results import WithMetrics
+from aoi_jax.simulation.options import MAX_THRESHOLDS, Options
+from aoi_jax.tables import Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Measurement(Tabular):
+class Measurement(WithMetrics):
     """The result of ``measure``: the metrics of a ``Simulation``, with one entry a source.
 
     Attributes:
@@ -42,6 +39,7 @@ class Measurement(Tabular):
         unit: ``"s"``, or None for the log's own numbers.
         notes: What was assumed in reading the log.
         penalty: The time average of the penalty, or None.
+        further: Any other metrics by name. Each is an attribute too.
 
     >>> measure(Log(np.arange(1000), np.arange(1000) + 0.25)).age.mean
     array([0.75])
@@ -65,14 +63,15 @@ class Measurement(Tabular):
     unit: str | None
     notes: tuple[str, ...]
     penalty: Estimate | None = None
+    further: dict[str, Estimate] | None = dataclasses.field(default=None, repr=False)
 
     def to_table(self) -> Table:
         unit = "seconds" if self.unit else "the log's own numbers"
         caption = f"mean ± standard error, in {unit}" + "".join(
             f"\nassumed: {note}" for note in self.notes
         )
-        table = with_metrics(
-            Table.labelled(({"source": name} for name in self.sources), caption), self
+        table = self.with_columns(
+            Table.labelled(({"source": name} for name in self.sources), caption)
         )
         for name in ("fresh", "stale", "lost"):
             table.add(name, name, getattr(self, name), ",d")
@@ -87,6 +86,7 @@ def measure(
     variance: bool = True,
     penalty: Penalty | None = None,
     max_gap: float | str | None = None,
+    **metrics: Any,
 ) -> Measurement:
     """Integrate each source's age exactly, from its first fresh delivery to its last.
 
@@ -101,6 +101,7 @@ def measure(
         penalty: A JAX function of the age, whose time average is wanted.
         max_gap: A longer time between fresh deliveries is a pause, and is left out: a number in
             the unit of the results, or a text such as ``"1 s"``.
+        metrics: The option of any other metric, as in ``simulate``.
 
     Raises:
         ValueError: If no source has two fresh deliveries.
@@ -108,8 +109,8 @@ def measure(
     >>> measure(Log(np.arange(1000), np.arange(1000) + 0.25), quantiles=[0.5]).quantile.mean
     array([[0.75]])
     """
-    found, cautions = measured(log, thresholds, quantiles, variance, penalty, max_gap)
-    checks.warn(cautions, depth=1)
+    found, cautions = measured(log, thresholds, quantiles, variance, penalty, max_gap, **metrics)
+    checks.warn(cautions)
     return found
 
 
@@ -120,25 +121,30 @@ def measured(
     variance: bool = False,
     penalty: Penalty | None = None,
     max_gap: float | str | None = None,
+    **metrics: Any,
 ) -> tuple[Measurement, list[str]]:
     """A measurement, and its warnings."""
-    log, variance = checked_log(log), checks.flag("variance", variance)
-    ages = np.asarray(checks.optional(checks.times, "thresholds", thresholds))
-    levels = np.asarray(checks.optional(checks.levels, "quantiles", quantiles))
+    log = checked_log(log)
+    options = Options.for_metrics(
+        thresholds=thresholds, quantiles=quantiles, variance=variance, penalty=penalty, **metrics
+    )
+    if options.totals().tallies:
+        raise ValueError("a log holds only times, so it has no version age. Leave versions out.")
+    ages = np.asarray(options.thresholds)
+    levels = np.array(options.quantiles)
     checks.count(
         "the number of thresholds and quantiles", ages.size + levels.size, 0, MAX_THRESHOLDS
     )
     summaries: list[Summary | None] = []
-    counts, notes, cost = [], log.notes, None if penalty is None else Checked.of(penalty)
+    counts = []
+    notes = log.notes
     longest = np.inf if max_gap is None else parse_offset(max_gap, bool(log.unit), "max_gap")
     checks.require("max_gap", np.asarray(longest), lambda gap: gap > 0, "positive")
     pauses = 0
     for whole in map(Sawtooth.of, log.by_source()):
         curve = whole if max_gap is None or not whole.window else whole.within_runs(longest)
         pauses += len(whole.times) - len(curve.times)
-        summaries.append(
-            summarise(curve, ages, levels, variance, cost) if curve.window > 0 else None
-        )
+        summaries.append(summarise(curve, options) if curve.window > 0 else None)
         counts.append((len(whole.times), curve.stale, curve.duplicates, curve.lost, curve.window))
     notes += (f"{pauses:,} pauses of more than {longest:g} are left out",) * bool(pauses)
     known = [summary for summary in summaries if summary]
@@ -153,11 +159,10 @@ def measured(
         blank = np.nan * known[0].means[name]
         return np.stack([(s.means, s.stderrs)[part][name] if s else blank for s in summaries])
 
-    estimates: dict[str, Any] = dict.fromkeys(_OPTIONAL)
-    estimates |= {name: Estimate(column(0, name), column(1, name), dof) for name in known[0].means}
+    estimates = {name: Estimate(column(0, name), column(1, name), dof) for name in known[0].means}
     fresh, stale, duplicates, lost, window = map(np.array, zip(*counts, strict=True))
     found = Measurement(
-        **estimates,
+        **Measurement.fields_for(estimates),
         thresholds=ages,
         quantiles=tuple(levels.tolist()),
         sources=log.sources,

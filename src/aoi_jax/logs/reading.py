@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from aoi_jax import checks
 from aoi_jax._jax.tracing import Host
 from aoi_jax.files import numerals
-from aoi_jax.files.frames import BadRows, LogTable
-from aoi_jax.files.large_tables import is_date
 from aoi_jax.logs import clocks, columns
 from aoi_jax.logs.cells import Counters, Labels, Times, blank
+from aoi_jax.logs.formats.frames import BadRows, LogTable
+from aoi_jax.logs.formats.large_tables import is_date
 from aoi_jax.logs.log import MAX_SOURCES
-from aoi_jax.model import checks
 
 
 class Spelling(NamedTuple):
@@ -59,7 +59,8 @@ def read(
     mark = spelling.decimal or numerals.mark_of(
         numerals.split_unit(cell)[0] for cell in cells if not is_date(cell)
     )
-    split, ticks = columns.fractions(table.header, table.sample), {}
+    split = columns.fractions(table.header, table.sample)
+    ticks = {}
     readers: dict[str, Any] = {}
     for role, index in list(picked.items()):
         heading = table.header[index]
@@ -80,7 +81,8 @@ def read(
     readers = {role: readers[role] for role in picked}
     stores = {role: bytearray() for role in picked}  # these grow in place, without a second copy
     found: dict[str, Host] = {}
-    skipped, numbers = 0, []
+    skipped = 0
+    numbers = []
     types = [
         readers[role].parsed_as([row[i] for row in table.sample if i < len(row)])
         for role, i in picked.items()
@@ -107,7 +109,7 @@ def read(
             values.pop(f"{role} fraction") + float(readers.pop(f"{role} fraction").origin)
         ) / count
     result = Columns(readers, values, numbers)
-    for role in (role for role in times if role != "delay"):
+    for role in (role for role in times if role != "delay" and not readers[role].period):
         if (never := clocks.unset(values[role], readers[role].origin)).size:
             reason = "the stamp is 0 or near it, so its clock was not set. Correct it."
             bad.add(result.numbers[never], f", column {readers[role].heading}: {reason}")
@@ -119,14 +121,16 @@ def drop_bad_rows(found: Columns, bad: BadRows, notes: list[str]) -> None:
     if bad.numbers:
         found.keep(~np.isin(found.numbers, list(bad.numbers)))
         notes.append(f"invalid rows left out: {len(bad.numbers):,} ({bad.reason})")
-        bad.numbers, bad.reason = set(), ""
+        bad.numbers = set()
+        bad.reason = ""
         if not len(found.rows[0]):
             raise ValueError(f"no row is left: {notes[-1]}.")
 
 
 def _filled(part: list[pl.Series], first: int, heading: str) -> tuple[list[pl.Series], Any]:
     """The rows that hold something other than the header, and their numbers."""
-    rows, text = range(first, first + len(part[0])), part[0].dtype == pl.String
+    rows = range(first, first + len(part[0]))
+    text = part[0].dtype == pl.String
     repeats = (part[0] == heading).fill_null(False) if text else pl.Series([False])
     spaces = text and (part[0].str.starts_with(" ").any() or part[0].is_in(["", "\t"]).any())
     if not (part[0].null_count() or repeats.any() or spaces):
@@ -139,6 +143,8 @@ def _require_starts(
     times: dict[str, Host], readers: dict[str, Any], rows: Host, bad: BadRows
 ) -> None:
     """Only a lost update may lack a time, and then not that of its generation."""
+    if times.keys() == {"delay"}:
+        return
     role = "generated" if "generated" in times else "received"
     missing = np.isnan(times[role])
     if role == "received":

@@ -7,22 +7,28 @@ import numpy as np
 from scipy import fft, special
 
 from aoi_jax._jax.tracing import Host
-from aoi_jax.engines.totals import Wanted
+from aoi_jax.engines.totals import Integrand, Wanted
 from aoi_jax.logs.log import Updates
-from aoi_jax.model.penalties import NOT_A_NUMBER, Checked
-from aoi_jax.statistics import metrics
+from aoi_jax.simulation.metrics import USUAL
+from aoi_jax.simulation.options import Options
+from aoi_jax.simulation.statistics import pooling
+from aoi_jax.systems.penalties import NOT_A_NUMBER
 
 _FINE = 4096  # batches that the correlation is read from
 _CACHED = 2**15  # ramps that are integrated at once
-_MOST_BATCHES, _FEWEST_BATCHES = 40, 6
-_BATCH_LENGTH, _NEEDED_LENGTH = 25, 300  # correlation times in a batch, and in a log
-_SLOW_COSINES, _NOISE_COSINES = 4, 60
+_MOST_BATCHES = 40
+_FEWEST_BATCHES = 6
+_BATCH_LENGTH = 25  # correlation times in a batch
+_NEEDED_LENGTH = 300  # and in a log
+_SLOW_COSINES = 4
+_NOISE_COSINES = 60
 _STRATA = 32  # of a ramp, in each of which a penalty is read
 _PAUSES = 5  # gaps that count as a few
 # A skewed mean has a true interval only if many events share in its variance.
 _NEEDED_EVENTS = 30
 # Parts of a log whose least delays are read, and a correlation time that noise does not give them.
-_FLOORS, _LONGEST_FLOOR = 240, 4
+_FLOORS = 240
+_LONGEST_FLOOR = 4
 
 
 class Sawtooth(NamedTuple):
@@ -37,22 +43,31 @@ class Sawtooth(NamedTuple):
     @classmethod
     def of(cls, updates: Updates) -> "Sawtooth":
         """Sort a source's rows by reception, and keep those that were fresher than all before."""
-        made, came = updates.generated, updates.received
-        missing, lost = np.isnan(came), updates.untimed
+        made = updates.generated
+        came = updates.received
+        missing = np.isnan(came)
+        lost = updates.untimed
         if missing.any():  # a row without a reception may be the sending of one that has one
-            unseen, made, came = np.sort(made[missing]), made[~missing], came[~missing]
+            unseen = np.sort(made[missing])
+            made = made[~missing]
+            came = came[~missing]
             lost += len(unseen) - _shared(unseen, np.sort(made))
         if np.any(came[1:] < came[:-1]):
             order = np.argsort(came, kind="stable")
-            made, came = made[order], came[order]
+            made = made[order]
+            came = came[order]
         if np.any((came[1:] == came[:-1]) & (made[1:] < made[:-1])):
             order = np.lexsort((made, came))
-            made, came = made[order], came[order]
-        rows, duplicates = len(made), 0
+            made = made[order]
+            came = came[order]
+        rows = len(made)
+        duplicates = 0
         if np.any(made[1:] <= made[:-1]):
             newest = np.maximum.accumulate(made) if np.any(made[1:] < made[:-1]) else made
             fresh = np.append(True, made[1:] > newest[:-1])
-            stale, made, came = np.sort(made[~fresh]), made[fresh], came[fresh]
+            stale = np.sort(made[~fresh])
+            made = made[fresh]
+            came = came[fresh]
             duplicates = _shared(stale, made)
         if updates.skipped is not None:
             lost = max(lost - updates.untimed + int(updates.skipped.sum()), lost)
@@ -114,33 +129,31 @@ class Summary(NamedTuple):
         return self.length < _NEEDED_LENGTH
 
 
-def summarise(
-    curve: Sawtooth, thresholds: Host, levels: Host, variance: bool, penalty: Checked | None = None
-) -> Summary:
+def summarise(curve: Sawtooth, options: Options) -> Summary:
     """Integrate over a sawtooth of at least one ramp."""
+    thresholds = np.asarray(options.thresholds)
+    levels = np.array(options.quantiles)
     count = len(curve.times) - 1
     starts = np.linspace(0, count, min(_FINE, count), endpoint=False).astype(int)
     quantiles = curve.quantiles(levels) if levels.size else levels
-    edges, step = np.append(starts, count), max(1, _CACHED * len(starts) // count)
+    edges = np.append(starts, count)
+    step = max(1, _CACHED * len(starts) // count)
     ages = np.append(thresholds, quantiles)
     pieces = (edges[first : first + step + 1] for first in range(0, len(starts), step))
-    fine = np.hstack([_integrals(curve, piece, ages, variance, penalty) for piece in pieces])
-    wanted = Wanted(variance, False, len(ages), penalty)
+    wanted = options.totals()._replace(thresholds=len(ages))
+    fine = np.hstack([_integrals(curve, piece, ages, wanted) for piece in pieces])
 
-    def pooled(table: Host) -> dict[str, metrics.Pooled]:
-        flows = metrics.per_time(table[None, None, :-2], table[None, None, -1:])
-        found = metrics.pool(flows, wanted)
+    def pooled(table: Host) -> dict[str, pooling.Pooled]:
+        flows = pooling.per_time(table[None, None, :-2], table[None, None, -1:])
+        found = {metric.name: metric.of_path(flows, wanted) for metric in options.pooled_metrics}
         # The peaks end the ramps that the deliveries before them began.
-        found["peak_age"] = metrics.per_time(
+        found["peak_age"] = pooling.per_time(
             (table[-2] + table[-1])[None, None], table[None, None, 1]
         )
-        if variance:  # of this very log, without the allowance for the noise of its mean
-            spread = flows.mean[:, :, wanted.square] - found["age"].mean ** 2
-            found["age_variance"] = found["age_variance"]._replace(mean=spread)
-        return {name: metrics.Pooled(p.mean[0, 0], p.residuals[0, 0]) for name, p in found.items()}
+        return {name: pooling.Pooled(p.mean[0, 0], p.residuals[0, 0]) for name, p in found.items()}
 
     series = pooled(fine)
-    length = len(starts) / max(_correlation_time(series[name]) for name in metrics.DEFAULT)
+    length = len(starts) / max(_correlation_time(series[name]) for name in USUAL)
     batches = min(int(np.clip(length / _BATCH_LENGTH, _FEWEST_BATCHES, _MOST_BATCHES)), len(starts))
     found = pooled(
         np.add.reduceat(fine, np.linspace(0, len(starts), batches, endpoint=False).astype(int), 1)
@@ -159,7 +172,8 @@ def summarise(
         ends = curve.quantiles(np.concatenate([levels - 2 * noise, levels + 2 * noise])).reshape(
             2, -1
         )
-        means["quantile"], stderrs["quantile"] = quantiles, (ends[1] - ends[0]) / 4
+        means["quantile"] = quantiles
+        stderrs["quantile"] = (ends[1] - ends[0]) / 4
         unsure = levels[~(noise <= 0.25 * levels * (1 - levels))].tolist()
     for part in (means, stderrs):
         if wanted.thresholds:
@@ -174,30 +188,28 @@ def summarise(
     return Summary(means, stderrs, batches, length, drifts, unsure, spiky, curve.pauses())
 
 
-def _integrals(
-    curve: Sawtooth, edges: Host, ages: Host, variance: bool, penalty: Checked | None
-) -> Host:
+def _integrals(curve: Sawtooth, edges: Host, ages: Host, wanted: Wanted) -> Host:
     """(totals, batches): an engine's totals, then the ages that ramps start from, and the time."""
     own = slice(edges[0], edges[-1] + 1)
-    widths, delays = np.diff(curve.times[own]), curve.delays[own]
+    widths = np.diff(curve.times[own])
+    delays = curve.delays[own]
     lows = delays[:-1]
     middles = lows + widths / 2
     terms = [widths * middles, np.ones(len(widths)), delays[1:]]
-    if variance:
-        terms.append(widths * (middles * middles + widths * widths / 12))
-    if penalty:
-        terms.append(_penalty_areas(penalty, lows, widths))
+    terms += [_areas(integrand, lows, widths) for integrand in wanted.integrands]
     above = (np.clip(lows + widths - age, 0, widths) for age in ages)
     rows = itertools.chain(terms, above, (lows, widths))
     return np.stack([np.add.reduceat(row, edges[:-1] - edges[0]) for row in rows])
 
 
-def _penalty_areas(penalty: Checked, lows: Host, widths: Host) -> Host:
+def _areas(integrand: Integrand, lows: Host, widths: Host) -> Host:
     """Each ramp's integral. The points differ from ramp to ramp, so that a jump leaves no bias."""
+    if not integrand.is_sampled:
+        return np.asarray(integrand.under(lows, widths, 1.0, lows))
     shifts = (np.arange(len(lows)) * (5**0.5 - 1) / 2 + 0.5) % 1
     strata = np.arange(_STRATA)[:, None]
     points = np.vstack([strata + shifts, strata + 1 - shifts]) / _STRATA
-    areas = widths * penalty.at(lows + widths * points).mean(0)
+    areas = widths * integrand.on_host(lows + widths * points).mean(0)
     if not np.isfinite(areas).all():
         raise ValueError(NOT_A_NUMBER)
     return cast(Host, areas)
@@ -211,12 +223,12 @@ def _shared(sorted_values: Host, others: Host) -> int:
     return len(sorted_values) - len(distinct) + among
 
 
-def _is_noise(series: metrics.Pooled) -> bool:
+def _is_noise(series: pooling.Pooled) -> bool:
     """Whether a metric's residuals are more than rounding."""
     return bool(np.abs(series.residuals).sum() > 1e-7 * np.abs(series.mean))
 
 
-def _correlation_time(series: metrics.Pooled) -> float:
+def _correlation_time(series: pooling.Pooled) -> float:
     """The integrated autocorrelation, in batches, by Geyer's initial positive sequence."""
     x: Any = series.residuals
     if len(x) < 4 or not _is_noise(series):
@@ -228,7 +240,7 @@ def _correlation_time(series: metrics.Pooled) -> float:
     )
 
 
-def _wanders(series: metrics.Pooled) -> bool:
+def _wanders(series: pooling.Pooled) -> bool:
     """Whether the slowest cosines have more power than noise, at a level of one in a hundred.
 
     A weak, slow wander hides under the noise of neighbouring batches, but not there.
@@ -236,7 +248,8 @@ def _wanders(series: metrics.Pooled) -> bool:
     if len(series.residuals) < 4 * _NOISE_COSINES or not _is_noise(series):
         return False
     power = fft.dct(np.asarray(series.residuals))[1:] ** 2
-    slow, noise = power[:_SLOW_COSINES], power[_SLOW_COSINES:][:_NOISE_COSINES]
+    slow = power[:_SLOW_COSINES]
+    noise = power[_SLOW_COSINES:][:_NOISE_COSINES]
     return bool(slow.mean() > special.fdtri(len(slow), len(noise), 0.99) * noise.mean())
 
 
@@ -246,17 +259,17 @@ def _floor_wanders(delays: Host, stderr: float) -> bool:
     if size < 2:
         return False
     floors = delays[: size * _FLOORS].reshape(-1, size).min(1)
-    memory = _correlation_time(metrics.Pooled(floors.mean(), floors - floors.mean()))
+    memory = _correlation_time(pooling.Pooled(floors.mean(), floors - floors.mean()))
     return bool(memory > _LONGEST_FLOOR and floors.std() > stderr / 2)
 
 
-def _is_spiky(series: metrics.Pooled) -> bool:
+def _is_spiky(series: pooling.Pooled) -> bool:
     """Whether the variance of a mean rests on few events."""
     squares = np.asarray(series.residuals) ** 2
     return _is_noise(series) and bool(squares.sum() ** 2 < _NEEDED_EVENTS * (squares @ squares))
 
 
-def _trends(series: metrics.Pooled) -> bool:
+def _trends(series: pooling.Pooled) -> bool:
     """Whether a metric moves along a line through the log, at a level of one in ten thousand."""
     if len(series.residuals) < 100 or not _is_noise(series):
         return False

@@ -9,17 +9,19 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 from scipy.sparse import csgraph, csr_matrix
 
+from aoi_jax import checks
 from aoi_jax._jax.tracing import Host
-from aoi_jax.model import checks
-from aoi_jax.model.arguments import Name
-from aoi_jax.model.graph import find
-from aoi_jax.model.line import Line
-from aoi_jax.model.network import Network
-from aoi_jax.model.protocols.protocol import Protocol
+from aoi_jax.arguments import Name
 from aoi_jax.plots import style
 from aoi_jax.simulation.result import Simulation
+from aoi_jax.systems.graph import find
+from aoi_jax.systems.line import Line
+from aoi_jax.systems.network import Network
+from aoi_jax.systems.protocols.protocol import Protocol
 
-MAX_PLACES, _LABELLED, _ARROWS = 2000, 40, 400
+MAX_PLACES = 2000
+_LABELLED = 40
+_ARROWS = 400
 _TEXT: dict[str, Any] = {
     "ha": "center",
     "fontsize": 8,
@@ -53,15 +55,16 @@ def network(
     style.require(run, Simulation, Network, Line)
     system = run.system if isinstance(run, Simulation) else run
     style.require(system, Network, Line)
-    net = system.to_network() if isinstance(system, Line) else cast(Network, system)
+    net = cast(Line | Network, system).to_network()
     count = checks.count("the number of places to draw", len(net.places), 1, MAX_PLACES)
-    ax, points = style.axes(ax), _layout(net) if positions is None else _placed(net, positions)
+    ax = style.axes(ax)
+    points = _layout(net) if positions is None else _placed(net, positions)
     size = 420 if count <= _LABELLED else 12_000 / count
     ax.scatter(points[:, 0], points[:, 1], size, "0.85", zorder=2)
     labels = [""] * len(net.links)
     if isinstance(run, Simulation):
         ages = np.asarray(run.age.mean)
-        ages = np.append(np.nan, ages)[:, None] if isinstance(system, Line) else ages
+        ages = ages if system.source_names else np.append(np.nan, ages)[:, None]
         means, notes = _ages(net, ages, source)
         dots = ax.scatter(points[:, 0], points[:, 1], size, means, cmap="viridis", zorder=3)
         ax.figure.colorbar(dots, ax=ax, label="mean age")
@@ -98,7 +101,8 @@ def protocol(model: Protocol, ax: Axes | None = None) -> Axes:
     True
     """
     style.require(model, Protocol)
-    listing, ax = model.listing, style.axes(ax)
+    listing = model.listing
+    ax = style.axes(ax)
     count = checks.count("the number of states to draw", len(listing.states), 1, _LABELLED)
     turns = np.pi - 2 * np.pi * np.arange(count) / count
     points = np.stack([np.cos(turns), np.sin(turns)], 1)
@@ -133,7 +137,9 @@ def _arrows(
     for (tail, head), label in zip(ends, labels, strict=True):
         bend = 0.15 * (1 + bool(label)) * (drawn[tail, head] + ((head, tail) in ends))
         drawn[tail, head] += 1
-        start, end, radius = points[tail], points[head], size**0.5 / 2
+        start = points[tail]
+        end = points[head]
+        radius = size**0.5 / 2
         ax.add_patch(
             FancyArrowPatch(
                 start,
@@ -155,10 +161,8 @@ def _ages(net: Network, ages: Host, source: Name | None) -> tuple[Host, list[lis
     """Each place's mean age over the sources, and the lines of its label."""
     names = [f"{style.literal(name)}: " for name in net.source_names]
     if source is not None or len(names) == 1:
-        ages, names = (
-            ages[:, [0 if source is None else find("source", source, net.source_names)]],
-            [""],
-        )
+        ages = ages[:, [0 if source is None else find("source", source, net.source_names)]]
+        names = [""]
     seen = np.isfinite(ages)
     with np.errstate(invalid="ignore"):
         means = np.where(seen, ages, 0).sum(1) / seen.sum(1)
@@ -172,7 +176,8 @@ def _ages(net: Network, ages: Host, source: Name | None) -> tuple[Host, list[lis
 
 def _described(net: Network) -> list[str]:
     """Each link's rate and discipline, and what else it has."""
-    labels, params = [], net.params
+    labels = []
+    params = net.params
     for number, link in enumerate(net.links, 1):
         extras = {
             "servers": link.servers if link.servers != 1 else None,
@@ -188,7 +193,7 @@ def _described(net: Network) -> list[str]:
 def _placed(net: Network, positions: Mapping[Any, Any]) -> Host:
     """Positions by a place's name, or by the networkx node that gave it its name."""
     known = {str(node): point for node, point in positions.items()} | dict(positions)
-    for place in (place for place in net.places if place not in known):
+    if (place := checks.first(place for place in net.places if place not in known)) is not None:
         raise ValueError(f"positions lacks the place {place!r}. Give every place an (x, y).")
     return np.array([known[place] for place in net.places], float)
 

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from aoi_jax import checks
+from aoi_jax.arguments import Name
 from aoi_jax.exact import front
 from aoi_jax.logs.log import Log
 from aoi_jax.logs.sawtooth import Sawtooth
-from aoi_jax.model import checks
-from aoi_jax.model.arguments import Name
-from aoi_jax.model.graph import find
-from aoi_jax.model.line import Line
-from aoi_jax.model.network import Network
-from aoi_jax.model.protocols.protocol import Protocol
 from aoi_jax.plots import style
 from aoi_jax.simulation.paths import SamplePaths
 from aoi_jax.simulation.traces import NetworkTrace, ProtocolTrace
+from aoi_jax.systems.graph import find
+from aoi_jax.systems.line import Line
+from aoi_jax.systems.network import Network
+from aoi_jax.systems.protocols.protocol import Protocol
 
 _MOST_DELIVERIES = 200
 
@@ -44,11 +44,13 @@ def sawtooth(
     'age'
     """
     style.require(paths, SamplePaths, NetworkTrace, ProtocolTrace, Log)
-    ax, unit = style.axes(ax), ""
+    ax = style.axes(ax)
+    unit = ""
     if isinstance(paths, Log):
         unit = log_unit(paths)
         for order, (name, curve) in enumerate(log_sawtooths(paths, source)):
-            times, delays = curve.times[:_MOST_DELIVERIES], curve.delays[:_MOST_DELIVERIES]
+            times = curve.times[:_MOST_DELIVERIES]
+            delays = curve.delays[:_MOST_DELIVERIES]
             corners = np.repeat(times, 2)[1:-1]
             ages = corners - np.repeat((times - delays)[:-1], 2)
             ax.plot(corners, ages, label=style.literal(name), linewidth=1, **style.series(order))
@@ -69,7 +71,7 @@ def sawtooth(
 
 
 def running_average(
-    paths: SamplePaths,
+    paths: SamplePaths | ProtocolTrace,
     ax: Axes | None = None,
     *,
     nodes: Name | Sequence[Name] | None = None,
@@ -80,22 +82,31 @@ def running_average(
     Args:
         paths: Sample paths.
         ax: The axes to draw on; by default new ones.
-        nodes: The indices of the nodes to show; by default up to six.
-        line: Their line, to draw any exact limit too.
+        nodes: The indices of the nodes, or a protocol's monitors; by default up to six.
+        line: Their line, to draw any exact limit too. A protocol's paths know their own.
 
     >>> import aoi_jax as aoi
     >>> running_average(aoi.sample_paths(aoi.Line(1.0, [1.0]), updates=20)).get_xlabel()
     'time'
     """
-    style.require(paths, SamplePaths)
+    style.require(paths, SamplePaths, ProtocolTrace)
     ax = style.axes(ax)
-    times = np.linspace(0, np.min(paths.arrivals[..., -1]), 500)
-    averages = paths.running_average(times).reshape(-1, len(times), paths.departures.shape[-1])
-    limits = None if line is None else front.known(line, "age")
-    shown = _nodes(nodes, averages.shape[-1])
+    system: Line | Protocol | None = line
+    if isinstance(paths, ProtocolTrace):
+        system = paths.system
+        end = np.min(paths.time[..., -1])
+        names = {system.entry(name): label for label, name, _ in _entries(system, nodes, None)}
+    else:
+        end = np.min(paths.arrivals[..., -1])
+        names = {node: f"node {node + 1}" for node in _nodes(nodes, paths.departures.shape[-1])}
+    times = np.linspace(0, end, 500)
+    averages = paths.running_average(times)
+    averages = averages.reshape(-1, *averages.shape[-2:])
+    limits = None if system is None else front.known(system, "age")
+    shown = list(names)
     for order, node in enumerate(shown):
         curves = ax.plot(times, averages[..., node].T, linewidth=0.8, **style.series(order))
-        curves[0].set_label(f"node {node + 1}")
+        curves[0].set_label(style.literal(names[node]))
     if limits is not None:
         ax.hlines(
             limits[np.array(shown)], 0, times[-1], label="exact mean", zorder=3, **style.EXACT
@@ -108,7 +119,7 @@ def _entries(system: Network | Protocol, nodes: Any, source: Name | None) -> lis
     chosen = None if nodes is None else list(nodes) if isinstance(nodes, list | tuple) else [nodes]
     if isinstance(system, Protocol):
         return [(str(name), name, None) for name in chosen or system.monitors[: len(style.COLOURS)]]
-    asked = [front.asked(system, node, source).ravel() for node in chosen or [None]]
+    asked = [system.entries_at(node, source).ravel() for node in chosen or [None]]
     entries = np.intersect1d(np.concatenate(asked), system.reached_entries).tolist()
     return [
         (system.entry_name(entry), *system.entry_labels(entry).values())

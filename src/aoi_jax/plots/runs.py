@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from aoi_jax.arguments import Name
 from aoi_jax.exact import front
-from aoi_jax.gradients.sensitivity import Sensitivity
 from aoi_jax.logs.log import Log
-from aoi_jax.model.arguments import Name
-from aoi_jax.model.network import Network
 from aoi_jax.plots import paths, style
+from aoi_jax.simulation.gradients.sensitivity import Sensitivity
 from aoi_jax.simulation.result import Simulation, flat
+from aoi_jax.systems.network import Network
 
 
 def age_by_node(run: Simulation, ax: Axes | None = None) -> Axes:
@@ -27,7 +27,9 @@ def age_by_node(run: Simulation, ax: Axes | None = None) -> Axes:
     'node'
     """
     style.require(run, Simulation)
-    ax, system, truth = style.axes(ax), run.system, front.known(run.system, "age")
+    ax = style.axes(ax)
+    system = run.system
+    truth = front.known(run.system, "age")
     if not isinstance(system, Network):
         nodes = np.arange(1, len(run.age.mean) + 1)
         style.points(ax, nodes, run.age, style.INTERVAL)
@@ -76,7 +78,8 @@ def age_distribution(
     """
     style.require(run, Simulation, Log)
     if isinstance(run, Log):
-        ax, where = style.axes(ax), paths.log_unit(run)
+        ax = style.axes(ax)
+        where = paths.log_unit(run)
         for order, (name, curve) in enumerate(
             pair for pair in paths.log_sawtooths(run, source) if pair[1].window
         ):
@@ -87,11 +90,10 @@ def age_distribution(
     elif run.violation is None:
         raise ValueError("the run has no thresholds. Pass thresholds=[...] to simulate.")
     else:
-        ax, entry = style.axes(ax), run.system.entry(node, source)
-        found, where = (
-            flat(run.system, run.violation)[entry],
-            f" at {style.literal(run.system.entry_name(entry))}",
-        )
+        ax = style.axes(ax)
+        entry = run.system.entry(node, source)
+        found = flat(run.system, run.violation)[entry]
+        where = f" at {style.literal(run.system.entry_name(entry))}"
         seen = found.mean > 0  # a zero has no place on a logarithmic axis
         style.points(ax, run.thresholds[seen], found[seen], style.INTERVAL)
         ages = np.linspace(0, run.thresholds.max(), 200)
@@ -115,7 +117,8 @@ def sensitivity(slopes: Sensitivity, ax: Axes | None = None) -> Axes:
     'hop'
     """
     style.require(slopes, Sensitivity)
-    ax, system = style.axes(ax), slopes.system
+    ax = style.axes(ax)
+    system = slopes.system
     hops = np.arange(len(slopes.by))
     if list(slopes.by) != list(system.rate_names):
         for order, slope in enumerate(slopes.by.values()):
@@ -127,9 +130,7 @@ def sensitivity(slopes: Sensitivity, ax: Axes | None = None) -> Axes:
     if truth is not None:
         ax.plot(hops, truth, "_", label="exact", markersize=18, **style.EXACT)
     if len(hops) <= 10:
-        slant: dict[str, Any] = (
-            {"rotation": 30, "ha": "right"} if isinstance(system, Network) else {}
-        )
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if system.source_names else {}
         ax.set_xticks(hops, [style.literal(system.clock_name(int(hop))) for hop in hops], **slant)
     return style.finish(
         ax, "hop", f"derivative of the {slopes.metric.replace('_', ' ')} by the hop's rate"

@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from aoi_jax import slotted
-from aoi_jax.model import checks
-from aoi_jax.model.estimate import Estimate
+from aoi_jax import checks, slotted
+from aoi_jax.estimate import Estimate
 from aoi_jax.plots import style
 
 _MOST_POLICIES = 10_000
@@ -32,7 +31,8 @@ def policies(runs: Iterable[slotted.Schedule], ax: Axes | None = None) -> Axes:
     checks.count("the number of runs", len(runs), 1, _MOST_POLICIES)
     for run in runs:
         style.require(run, slotted.Schedule)
-    ax, places = style.axes(ax), np.arange(len(runs))
+    ax = style.axes(ax)
+    places = np.arange(len(runs))
     means, stderrs = np.array([[run.cost.mean, run.cost.stderr] for run in runs]).T
     style.points(
         ax, places, Estimate(means, stderrs, min(run.cost.dof for run in runs)), style.INTERVAL
@@ -56,9 +56,11 @@ def decisions(best: slotted.Optimum, ax: Axes | None = None) -> Axes:
     style.require(best, slotted.Optimum)
     if best.actions.ndim != 2:
         raise ValueError(f"a plane shows two sources, not {best.actions.ndim}. Print its actions.")
-    ax, shown = style.axes(ax), (slice(_AGES_SHOWN),) * 2
+    ax = style.axes(ax)
+    shown = (slice(_AGES_SHOWN),) * 2
     groups = np.eye(2, dtype=bool) if best.groups is None else best.groups
-    actions, colours = best.actions[shown], style.COLOURS[: len(groups)]
+    actions = best.actions[shown]
+    colours = style.COLOURS[: len(groups)]
     edges = [np.arange(size + 1) + 0.5 for size in actions.shape]
     ax.pcolormesh(
         *edges, actions.T, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(groups) - 0.5
@@ -84,7 +86,8 @@ def learning(trained: slotted.Trained, ax: Axes | None = None) -> Axes:
     'step'
     """
     style.require(trained, slotted.Trained)
-    ax, count = style.axes(ax), len(trained.history)
+    ax = style.axes(ax)
+    count = len(trained.history)
     parts = np.array_split(np.arange(count), min(count, _CURVE_POINTS))
     costs = [trained.history[part].mean() for part in parts]
     ax.plot(

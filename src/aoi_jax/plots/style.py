@@ -5,8 +5,8 @@ from typing import Any
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
-from aoi_jax.model import text
-from aoi_jax.model.estimate import Estimate
+from aoi_jax import text
+from aoi_jax.estimate import Estimate
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 """The palette of Okabe and Ito, which colour-blind readers can tell apart."""
@@ -43,7 +43,8 @@ def points(
     ax: Axes, x: Any, estimate: Estimate, label: str, order: int = 0, marker: str = "o"
 ) -> None:
     """Estimates with their 95% intervals."""
-    reach, colour = estimate.interval()[1] - estimate.mean, COLOURS[order % len(COLOURS)]
+    reach = estimate.interval()[1] - estimate.mean
+    colour = COLOURS[order % len(COLOURS)]
     ax.errorbar(
         x, estimate.mean, reach, fmt=marker, color=colour, markersize=4, capsize=3, label=label
     )

@@ -6,9 +6,9 @@ import re
 import numpy as np
 from matplotlib.axes import Axes
 
-from aoi_jax.model import checks
+from aoi_jax import checks
+from aoi_jax.design.sweeps.result import Sweep
 from aoi_jax.plots import style
-from aoi_jax.sweeps.result import Sweep
 
 _ENTRIES = ("node", "place", "source", "monitor")
 _MARKERS = "os^Dv<>"
@@ -38,8 +38,11 @@ def sweep(
     style.require(found, Sweep)
     records = found.records
     metric = metric or ("cost" if "cost" in records[0] else "age")
-    estimate, x = found.estimate(metric), x or (*found.swept, "row")[0]
-    for name in (name for name in (x, by) if name and name not in records[0]):
+    estimate = found.estimate(metric)
+    x = x or (*found.swept, "row")[0]
+    if (
+        name := checks.first(name for name in (x, by) if name and name not in records[0])
+    ) is not None:
         raise checks.unknown("column", name, list(records[0]))
     splitting = [
         name

@@ -2,6 +2,7 @@
 
 from aoi_jax.shs.builders import fake_updates, occupancy
 from aoi_jax.shs.evolution import transient
+from aoi_jax.shs.latex import latex
 from aoi_jax.shs.law import quantile, violation
 from aoi_jax.shs.lines import LineSolution, solve_line
 from aoi_jax.shs.loading import load
@@ -13,6 +14,7 @@ __all__ = [
     "Model",
     "Solution",
     "fake_updates",
+    "latex",
     "load",
     "occupancy",
     "quantile",

@@ -19,7 +19,8 @@ from aoi_jax.shs.ordering import Terms
 
 def pull(equations: Equations, rates: Host, found: Balanced, cotangent: Balanced) -> Host:
     """The cotangent of the rates. A field of ``cotangent`` may be None, for zero."""
-    (states, variables), pi = found.v.shape, np.asarray(found.pi)
+    states, variables = found.v.shape
+    pi = np.asarray(found.pi)
     of_pi, of_v, of_powers = (
         np.zeros(like.shape) if given is None else np.asarray(given)
         for like, given in zip(found[:3], cotangent[:3], strict=True)
@@ -30,15 +31,20 @@ def pull(equations: Equations, rates: Host, found: Balanced, cotangent: Balanced
     def by_link(terms: Terms, values: Host) -> Host:
         return np.asarray(add_at(len(rates) + 1, terms.link, values))[:-1]  # less the padding
 
-    factors, moments = splu(ages), [pi[state]]
+    factors = splu(ages)
+    moments = [pi[state]]
     for order in range(1, len(of_powers) + 1):
         moments.append(factors.solve(order * equations.growth * moments[-1]))
 
-    links, terms, loops = equations.chain, equations.terms, equations.loops
-    pulled, carried = np.zeros(len(rates)), np.zeros(len(state))
+    links = equations.chain
+    terms = equations.terms
+    loops = equations.loops
+    pulled = np.zeros(len(rates))
+    carried = np.zeros(len(state))
     for order in range(len(of_powers), 0, -1):
         own = of_powers[order - 1, variable] + (order == 1) * of_v[state, variable]
-        x, y = moments[order], factors.solve(own + carried, "T")
+        x = moments[order]
+        y = factors.solve(own + carried, "T")
         pulled += by_link(terms, y[terms.row] * x[terms.column])
         pulled -= by_link(loops, (y * x)[loops.row])
         pulled -= by_link(links, np.bincount(state, y * x, states)[links.column])
@@ -46,7 +52,8 @@ def pull(equations: Equations, rates: Host, found: Balanced, cotangent: Balanced
 
     # The chain's matrix is singular. Pi sums to 1, and the adjoint may be 0 at any one state.
     of_pi = of_pi + np.bincount(state, carried, states)
-    y, others = np.zeros(states), np.flatnonzero(np.arange(states) != pi.argmax())
+    y = np.zeros(states)
+    others = np.flatnonzero(np.arange(states) != pi.argmax())
     if others.size:
         y[others] = splu(chain[others][:, others]).solve((of_pi - of_pi @ pi)[others], "T")
     return pulled + by_link(links, (y[links.row] - y[links.column]) * pi[links.column])

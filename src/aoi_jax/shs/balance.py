@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from aoi_jax import checks
 from aoi_jax._jax import devices
 from aoi_jax._jax.tracing import Array, Host, add_at, cond, is_traced, xp
-from aoi_jax.model import checks
-from aoi_jax.model.arguments import Values
+from aoi_jax.arguments import Values
 from aoi_jax.shs import elimination, linear, on_host, stationary
 from aoi_jax.shs.equations import Equations
 from aoi_jax.shs.linear import Solved, System
@@ -46,7 +46,9 @@ class Balanced(NamedTuple):
 
 def systems(equations: Equations, rates: Array, sizes: tuple[int, int]) -> tuple[System, System]:
     """The systems of pi and of v."""
-    chain, terms, loops = equations.chain, equations.terms, equations.loops
+    chain = equations.chain
+    terms = equations.terms
+    loops = equations.loops
     rates = xp.append(rates, 0)
     leaving = add_at(sizes[0], chain.column, rates[chain.link])
     diagonal = leaving[equations.cell // sizes[1]] + add_at(
@@ -90,7 +92,8 @@ def _solve(
         recipe.methods[0], recipe.shapes[0], chain, places[0], limits[0]
     )
     state = equations.cell // recipe.sizes[1]
-    residual, iterations = stop_gradient(chain.residual(found.x, jnp.zeros(1))), found.iterations
+    residual = stop_gradient(chain.residual(found.x, jnp.zeros(1)))
+    iterations = found.iterations
     scale = stop_gradient(jnp.maximum(found.x, _LEAST))
     slack = _slack(equations, stop_gradient(rates), scale)
     frozen = (stop_gradient(system), places[1], scale[state], slack, limits[1])
@@ -125,15 +128,19 @@ def solve_on_host(recipe: Recipe, equations: Equations, given: Host) -> Balanced
     chain, system = systems(equations, given * unit, recipe.sizes)
 
     def residual(system: System, weights: Values, x: Host, right: Any) -> float:
-        inflow, outflow = weights @ x + right, np.asarray(system.diagonal) * x
+        inflow = weights @ x + right
+        outflow = np.asarray(system.diagonal) * x
         return float(np.max(np.abs(inflow - outflow) / (np.abs(inflow) + np.abs(outflow) + 1e-250)))
 
-    rates, weights = on_host.weights_of(chain), on_host.weights_of(system)
-    pi, state = on_host.stationary(rates.T.toarray()), equations.cell // recipe.sizes[1]
+    rates = on_host.weights_of(chain)
+    weights = on_host.weights_of(system)
+    pi = on_host.stationary(rates.T.toarray())
+    state = equations.cell // recipe.sizes[1]
     scale = np.maximum(pi, _LEAST)
     slack = np.asarray(_slack(equations, given * unit, scale))
     scaled = on_host.solver((weights * scale[state]).tocsr(), slack)
-    moments, residuals = [pi[state]], [residual(chain, rates, pi, 0)]
+    moments = [pi[state]]
+    residuals = [residual(chain, rates, pi, 0)]
     for order in range(1, recipe.moments + 1):
         right = order * equations.growth * moments[-1]
         moments.append(scale[state] * scaled(right))

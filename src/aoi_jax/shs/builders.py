@@ -6,24 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax.tracing import Host, is_traced, xp
-from aoi_jax.model import checks
-from aoi_jax.model.arguments import Name
-from aoi_jax.model.disciplines import DISCIPLINES
-from aoi_jax.model.line import Line, checked, is_memoryless, is_preemptive_line, is_valid
-from aoi_jax.model.network import Network
-from aoi_jax.model.protocols.protocol import Protocol
-from aoi_jax.model.system import System
-from aoi_jax.model.system import checked as checked_system
+from aoi_jax.arguments import Name
 from aoi_jax.shs import automatic, protocols
 from aoi_jax.shs.model import Model
-from aoi_jax.shs.table import ZERO, Changes, Names, Table, require_size
+from aoi_jax.shs.transitions import ZERO, Changes, Names, Transitions, require_size
+from aoi_jax.systems.accept import checked as checked_system
+from aoi_jax.systems.disciplines import DISCIPLINES
+from aoi_jax.systems.expressions import Expression, product
+from aoi_jax.systems.line import Line, checked, is_memoryless, is_preemptive_line, is_valid
+from aoi_jax.systems.network import Network
+from aoi_jax.systems.protocols.protocol import Protocol
+from aoi_jax.systems.system import System
 
-_KEPT, _LOST = 1, 2  # the outcomes of a completion that may be erased; 0 is any other link
+_KEPT = 1  # the outcomes of a completion that may be erased; 0 is any other link
+_LOST = 2
 
 
 class _Occupancy(NamedTuple):
-    table: Table
+    table: Transitions
     position: Host  # for each link, the place of its rate in the line's rates
     outcome: Host
 
@@ -76,14 +78,27 @@ def occupancy(line: System, *, node: Name | None = -1, source: Name | None = Non
     <Model: 4 states, 3 variables, 8 links>
     """
     system = checked_system(line)
-    entry = system.entry(node, source)
-    if isinstance(system, Protocol):
-        with checks.at("the protocol is no SHS"):
-            return protocols.build(system, entry)[0]
-    if isinstance(system, Network):
-        return automatic.build(system, entry)
-    assert isinstance(system, Line)
-    line, nodes = system, entry + 1
+    return _occupancy(system, system.entry(node, source))
+
+
+@functools.singledispatch
+def _occupancy(system: System, entry: int) -> Model:
+    raise ValueError(
+        "an SHS is in continuous time, and a channel is in slots. Use exact.age or simulate."
+    )
+
+
+_occupancy.register(Network, automatic.build)
+
+
+@_occupancy.register
+def _(protocol: Protocol, entry: int) -> Model:
+    return protocols.as_model(protocol, entry)
+
+
+@_occupancy.register
+def _(line: Line, entry: int) -> Model:
+    nodes = entry + 1
     if not is_counted(line):
         return automatic.build(line.to_network(), nodes)
     lossy = np.ones(nodes, bool) if is_traced(line.loss) else line.loss[:nodes] > 0
@@ -107,17 +122,18 @@ def unknowns(disciplines: tuple[str, ...]) -> int:
     return math.prod(count + 1 for count in places) * (2 + sum(places)) // 2
 
 
-def _rate_name(position: int, outcome: int = 0) -> str:
-    name = f"mu_{position}" if position else "lambda"
-    return name + ("", f" (1 - loss_{position})", f" loss_{position}")[outcome]
+def _rate_name(position: int, outcome: int = 0) -> Expression:
+    loss = f"loss_{position}"
+    shares: list[Expression] = [1.0, ("-", 1.0, loss), loss]
+    return product([f"mu_{position}" if position else "lambda", shares[outcome]])
 
 
 @functools.lru_cache(maxsize=8)
-def _table_two(nodes: int) -> Table:
+def _table_two(nodes: int) -> Transitions:
     link = np.arange(nodes + 1, dtype=np.int32)
     changes = Changes(link, (link + 1) % (nodes + 1), np.where(link == 0, ZERO, link))
     names = Names(rates=tuple(map(_rate_name, range(nodes + 1))))
-    return Table(np.ones((1, nodes + 1), np.int8), link * 0, link * 0, changes, names)
+    return Transitions(np.ones((1, nodes + 1), np.int8), link * 0, link * 0, changes, names)
 
 
 @functools.lru_cache(maxsize=8)
@@ -170,7 +186,7 @@ def _table_one(disciplines: tuple[str, ...], lossy: tuple[bool, ...]) -> _Occupa
     source, target, kind, origin = (column[order] for column in columns)
     link, variable = np.nonzero(origin != np.arange(origin.shape[1]))
     changes = Changes(*(a.astype(np.int32) for a in (link, variable, origin[link, variable])))
-    labels = np.array([[_rate_name(p, o) for o in range(3)] for p in range(nodes + 1)], object)
-    names = Names(rates=tuple(labels[kind[:, 0], kind[:, 1]]))
+    labels = [_rate_name(position, outcome) for position, outcome in np.ndindex(nodes + 1, 3)]
+    names = Names(rates=tuple(map(labels.__getitem__, (kind @ [3, 1]).tolist())))
     ends = (source.astype(np.int32), target.astype(np.int32))
-    return _Occupancy(Table(relevant(counts).astype(np.int8), *ends, changes, names), *kind.T)
+    return _Occupancy(Transitions(relevant(counts).astype(np.int8), *ends, changes, names), *kind.T)

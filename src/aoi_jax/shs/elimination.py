@@ -68,22 +68,20 @@ def _factors(
     system: System, place: Array, shape: Shape, slack: Array
 ) -> tuple[Array, Array, Array]:
     """The blocks below and above the diagonal, and the inverse of what is left of each on it."""
-    size, slack = shape.block, _blocks(slack, place, shape, 1)
-    (block, row), (other, column) = (
-        jnp.divmod(place[system.row], size),
-        jnp.divmod(place[system.column], size),
-    )
+    size = shape.block
+    slack = _blocks(slack, place, shape, 1)
+    block, row = jnp.divmod(place[system.row], size)
+    other, column = jnp.divmod(place[system.column], size)
     if shape.blocks == 1:
-        weights, none = (
-            jnp.zeros((size, size)).at[row, column].add(system.weight),
-            jnp.zeros((1, size, size)),
-        )
+        weights = jnp.zeros((size, size)).at[row, column].add(system.weight)
+        none = jnp.zeros((1, size, size))
         return none, none, invert(weights, slack[0])[None]
     bands = jnp.zeros((3, shape.blocks, size, size)).at[other - block + 1, block, row, column]
     lower, middle, upper = bands.add(system.weight)
 
     def step(carry: tuple[Array, Array], own: tuple[Array, ...]) -> tuple[Any, Array]:
-        (returns, leaks), (below, weights, above, slack) = carry, own
+        returns, leaks = carry
+        below, weights, above, slack = own
         slack = slack + below @ leaks
         inverse = invert(weights + below @ returns, slack + above.sum(1))
         return (inverse @ above, inverse @ slack), inverse

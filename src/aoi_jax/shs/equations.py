@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
+from aoi_jax import checks
 from aoi_jax._jax.tracing import Host
 from aoi_jax.shs.ordering import Shape, Terms, arrange, graph, reached
-from aoi_jax.shs.table import ZERO, Changes, Names, Table
+from aoi_jax.shs.transitions import ZERO, Changes, Names, Transitions
 
 
 class Equations(NamedTuple):
@@ -41,10 +42,12 @@ class Analysis(NamedTuple):
     shapes: tuple[Shape, Shape]
 
 
-def all_equations(table: Table) -> Equations:
+def all_equations(table: Transitions) -> Equations:
     """The equations, with an unknown for every state and variable."""
     states, variables = table.growth.shape
-    source, target, changes = table.source, table.target, table.changes
+    source = table.source
+    target = table.target
+    changes = table.changes
     moving = np.flatnonzero(source != target).astype(np.int32)
     place = np.full(len(source), -1, np.int32)
     place[moving] = np.arange(len(moving))
@@ -75,7 +78,7 @@ def all_equations(table: Table) -> Equations:
 
 
 @functools.lru_cache(maxsize=16)
-def analyse(table: Table, absent: bytes = b"") -> Analysis | str:
+def analyse(table: Transitions, absent: bytes = b"") -> Analysis | str:
     """Drop what cannot matter and order the rest, or say why there is no stationary solution.
 
     ``absent`` marks the links whose rate is zero.
@@ -122,9 +125,10 @@ def analyse(table: Table, absent: bytes = b"") -> Analysis | str:
     return Analysis(equations, states, links, (chain_place, place), (chain_shape, shape))
 
 
-def _closed_class(table: Table, present: Host) -> Host | str:
+def _closed_class(table: Transitions, present: Host) -> Host | str:
     """The states that the chain never leaves, if they are one class."""
-    source, target = table.source[present], table.target[present]
+    source = table.source[present]
+    target = table.target[present]
     count, label = csgraph.connected_components(
         graph(source, target, len(table.growth)), connection="strong"
     )
@@ -139,7 +143,7 @@ def _closed_class(table: Table, present: Host) -> Host | str:
     )
 
 
-def _part(table: Table, states: Host, links: Host) -> Table:
+def _part(table: Transitions, states: Host, links: Host) -> Transitions:
     """The table of some states, and of some links between them."""
     if len(states) == len(table.growth) and len(links) == len(table.source):
         return table
@@ -159,7 +163,7 @@ def _part(table: Table, states: Host, links: Host) -> Table:
     )
 
 
-def _stability_fault(table: Table, equations: Equations) -> str | None:
+def _stability_fault(table: Transitions, equations: Equations) -> str | None:
     """An age is finite only if its history leads back to a reset to zero."""
     variables = table.growth.shape[1]
     if not np.any(equations.cell % variables == 0):
@@ -169,7 +173,7 @@ def _stability_fault(table: Table, equations: Equations) -> str | None:
         )
     reset = np.zeros(len(equations.cell), bool)
     reset[equations.leaks.row] = True
-    for cell in equations.cell[~reached(equations.terms, reset)][:1]:
+    if (cell := checks.first(equations.cell[~reached(equations.terms, reset)])) is not None:
         state, variable = divmod(int(cell), variables)
         return (
             f"the age equations are unstable: {table.variable_name(variable)} grows without bound "

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoi_jax._jax.float64 import sealed
+from aoi_jax import checks
+from aoi_jax._jax.float64 import in_float64
 from aoi_jax._jax.tracing import Array, is_traced
-from aoi_jax.model import checks
-from aoi_jax.model.arguments import Values
+from aoi_jax.arguments import Values
+from aoi_jax.shs import protocols
 from aoi_jax.shs.balance import systems
 from aoi_jax.shs.equations import Equations, all_equations
 from aoi_jax.shs.linear import System
 from aoi_jax.shs.model import Model, checked
+from aoi_jax.systems.protocols.protocol import Protocol
 
 _DENSE = 400  # unknowns; up to here a matrix exponential, whose cost ignores the time
 _MAX_JUMPS = 1e9  # the fastest rate times the last time; rounding grows with it
@@ -24,12 +26,12 @@ _NO_DERIVATIVE = "shs.transient has no derivative. Take differences of it, or us
 
 
 def transient(
-    model: Model, times: Values, *, pi: Values | None = None, x: Values | None = None
+    model: Model | Protocol, times: Values, *, pi: Values | None = None, x: Values | None = None
 ) -> Array:
     """E[x(t)], of shape (times, variables).
 
     Args:
-        model: The model. It need not be ergodic or stable.
+        model: The model, or a protocol that is an SHS. It need not be ergodic or stable.
         times: Times from 0 on, in any order.
         pi: The distribution of the state at time 0. By default the chain starts in state 0.
         x: The ages at time 0: (variables,), or (states, variables) for their means given each
@@ -41,6 +43,8 @@ def transient(
     >>> transient(Model([[1]], [(0, 0, 1.0, [None])]), [0, 100]).round(6).ravel()
     array([0., 1.])
     """
+    if isinstance(model, Protocol) and pi is None:
+        protocols.require_one_start(model)
     model = checked(model)
     times = checks.times("times", times)
     shape = model._table.growth.shape
@@ -53,7 +57,7 @@ def transient(
     checks.require("x", x, checks.is_time, "finite and at least 0")
     equations = all_equations(model._table)
     run = functools.partial(_evolve, shape, equations)
-    means = sealed(run, model.rates, times, pi, x, refusal=_NO_DERIVATIVE)
+    means = in_float64(run, model.rates, times, pi, x, refusal=_NO_DERIVATIVE)
     if not is_traced(means) and not np.isfinite(means).all():
         raise ValueError(
             f"times up to {times.max():g} span too many transitions of this model, or an age "
@@ -66,7 +70,8 @@ def transient(
 def _evolve(
     shape: tuple[int, int], equations: Equations, rates: Array, times: Array, pi: Array, x: Array
 ) -> Array:
-    states, cells = shape[0], equations.cell
+    states = shape[0]
+    cells = equations.cell
     valid = checks.is_time(rates).all() & (jnp.abs(pi.sum() - 1) < 1e-6)
     valid &= checks.is_time(times).all() & checks.is_time(pi).all() & checks.is_time(x).all()
     chain, ages = systems(equations, rates, shape)

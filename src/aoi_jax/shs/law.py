@@ -7,14 +7,14 @@ with the matrix of Theorem 1.
 
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax.derivatives import differentiable
 from aoi_jax._jax.tracing import Array, is_traced, xp
-from aoi_jax.model import checks
-from aoi_jax.model.arguments import Values
+from aoi_jax.arguments import Values
 from aoi_jax.shs import balance, phase_type
 from aoi_jax.shs.model import Model, checked
 from aoi_jax.shs.solver import Solution, prepare, solve
-from aoi_jax.shs.table import ZERO
+from aoi_jax.shs.transitions import ZERO
 
 TOO_STIFF = (
     "the law of the age is out of reach: the model is large, and its tail spans more than 260,000 "
@@ -59,8 +59,10 @@ def deliveries(model: Model, solution: Solution) -> tuple[Array, Array]:
     """The rate of the transitions that change x_0, and its mean just after them."""
     table = model._table
     changed = table.changes.variable == 0
-    link, origin = table.changes.link[changed], table.changes.origin[changed]
-    rates, state = model.rates[link], table.source[link]
+    link = table.changes.link[changed]
+    origin = table.changes.origin[changed]
+    rates = model.rates[link]
+    state = table.source[link]
     flow = xp.sum(rates * solution.pi[state])
     return flow, xp.sum(rates * solution.v[state, origin] * (origin != ZERO)) / flow
 
@@ -70,7 +72,8 @@ def _law(model: Model, points: Array, *, quantiles: bool) -> Array:
     analysis, rates = prepare(model)
     if analysis is None:
         return points * np.nan
-    equations, variables = analysis.equations, model._table.growth.shape[1]
+    equations = analysis.equations
+    variables = model._table.growth.shape[1]
     if len(equations.sums.link):
         raise ValueError(
             f"transition {analysis.links[equations.sums.link[0]] + 1} adds variables together, so "

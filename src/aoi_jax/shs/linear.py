@@ -13,7 +13,8 @@ from aoi_jax.shs.ordering import Shape
 TOLERANCE = 1e-14  # of an iteration's last relative change
 ACCEPTED = 1e-10  # the largest relative residual of a solution
 _CONFIRMED = 1e-8  # the relative size of a leap that finds nothing left
-_PATIENCE, _LEAP = 48, 200  # sweeps before the first leap, and the iterations of one
+_PATIENCE = 48  # sweeps before the first leap
+_LEAP = 200  # iterations of one
 
 Sweep = Callable[[Array, Array], Array]
 
@@ -54,7 +55,8 @@ class System(NamedTuple):
 
     def residual(self, x: Array, right: Array) -> Array:
         """The largest residual of an equation, relative to the size of its two sides."""
-        inflow, outflow = self.inflow(x) + right, self.diagonal * x
+        inflow = self.inflow(x) + right
+        outflow = self.diagonal * x
         return relative(inflow - outflow, jnp.abs(inflow) + jnp.abs(outflow))
 
     def verified(self, x: Array, right: Array, scale: Array) -> Array:
@@ -118,7 +120,8 @@ def leap(sweep: Sweep, right: Array, x: Array, size: Array) -> Array:
 
     Fast cycles with rare exits leave a few slow modes, and a Krylov method finds those at once.
     """
-    size, none = size + 1e-250, jnp.zeros_like(x)
+    size = size + 1e-250
+    none = jnp.zeros_like(x)
     miss = (sweep(right, x) - x) / size
     unit = jnp.abs(miss).max() + 1e-300
 
@@ -139,7 +142,8 @@ def sweeper(system: System, shape: Shape, transposed: bool = False) -> Sweep:
     It follows the flow through all the terms that lead ahead, however fast or slow, and leaves to
     the next sweep only those that lead back.
     """
-    oriented, split = system.transposed if transposed else system, shape.steps * shape.width
+    oriented = system.transposed if transposed else system
+    split = shape.steps * shape.width
     rows, columns, weights = (
         field[:split].reshape(shape.steps, shape.width) for field in oriented[1:]
     )

@@ -5,10 +5,10 @@ import dataclasses
 import jax
 
 from aoi_jax._jax.tracing import Array, is_single, xp
-from aoi_jax.model.line import Line, checked, is_preemptive_line
-from aoi_jax.model.tables import Table, Tabular
 from aoi_jax.shs.builders import fake_updates, occupancy
 from aoi_jax.shs.solver import solve
+from aoi_jax.systems.line import Line, checked, is_preemptive_line
+from aoi_jax.tables import Table, Tabular
 
 
 @jax.tree_util.register_dataclass

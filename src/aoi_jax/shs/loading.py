@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from aoi_jax import checks
+from aoi_jax.checks import at
 from aoi_jax.files import reading
 from aoi_jax.files.reading import FilePath, required
-from aoi_jax.model import checks
-from aoi_jax.model.checks import at
 from aoi_jax.shs.model import Model, checked_rate
 
 _KEYS = ("variables", "rates", "states", "transitions")
@@ -53,7 +53,8 @@ def from_content(
             for name, slopes in states.items():
                 _one_each(name, checks.times(name, slopes), variables)
 
-        transitions, labels = [], []
+        transitions = []
+        labels = []
         for number, entry in enumerate(_list("transitions", required(content, "transitions")), 1):
             with at(f"transition {number}"):
                 entry = reading.table(entry, _TRANSITION_KEYS)

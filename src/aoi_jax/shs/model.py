@@ -1,6 +1,7 @@
 """``Model``: a piecewise linear SHS, given as the paper gives its tables."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -9,10 +10,11 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aoi_jax import checks, text
 from aoi_jax._jax.tracing import Array, is_single
-from aoi_jax.model import checks, text
-from aoi_jax.model.arguments import Values
-from aoi_jax.shs.table import ZERO, Changes, Names, Table, require_size
+from aoi_jax.arguments import Values
+from aoi_jax.shs.transitions import ZERO, Changes, Names, Transitions, require_size
+from aoi_jax.systems import expressions
 
 _MOST_VARIABLES_SHOWN = 12
 
@@ -43,7 +45,7 @@ class Model:
     """
 
     rates: Array
-    _table: Table
+    _table: Transitions
 
     def __init__(
         self,
@@ -56,7 +58,9 @@ class Model:
         growth = _checked_growth(growth)
         state_index = _index("states", states, growth.shape[0])
         variable_index = _index("variables", variables, growth.shape[1])
-        links, rates, changes = [], [], []
+        links = []
+        rates = []
+        changes = []
         if not isinstance(transitions, Iterable):
             raise ValueError("transitions must be a list of (source, target, rate, reset).")
         for link, transition in enumerate(transitions):
@@ -74,17 +78,17 @@ class Model:
         source, target = np.array(links, np.int32).T
         require_size(int(np.sum(source != target)), growth.shape[1], "the model", "Merge states.")
         names = Names(tuple(state_index) or None, tuple(variable_index) or None)
-        table = Table(
+        table = Transitions(
             growth, source, target, Changes(*np.array(changes, np.int32).reshape(-1, 3).T), names
         )
         vars(self).update(rates=checks.as_floats("rates", rates), _table=table)
 
-    def tree_flatten(self) -> tuple[tuple[Array], Table]:
+    def tree_flatten(self) -> tuple[tuple[Array], Transitions]:
         """The pytree protocol."""
         return (self.rates,), self._table
 
     @classmethod
-    def tree_unflatten(cls, table: Table, leaves: tuple[Array]) -> "Model":
+    def tree_unflatten(cls, table: Transitions, leaves: tuple[Array]) -> "Model":
         """The pytree protocol. Leaves may be gradients or batches, so they are not checked."""
         model = object.__new__(cls)
         vars(model).update(rates=leaves[0], _table=table)
@@ -106,6 +110,11 @@ class Model:
         return tuple(map(self._table.variable_name, range(self._table.growth.shape[1])))
 
     @property
+    def labels(self) -> Sequence[expressions.Expression]:
+        """What the rate of each link stands for, in named numbers; or "" for a plain number."""
+        return self._table.names.rates or [""] * len(self._table.source)
+
+    @property
     def transitions(self) -> Sequence[tuple[int, int, Array, Array]]:
         """``(source, target, rate, A)`` for each link. A matrix is built when it is read."""
         return _Transitions(self)
@@ -124,9 +133,10 @@ class Model:
             return repr(self)
 
         def link(index: int) -> list[str]:
-            rate, names = f"{self.rates[index]:.6g}", table.names.rates
+            rate = f"{self.rates[index]:.6g}"
+            name = self.labels[index]
             ends = (table.state_name(q[index]) for q in (table.source, table.target))
-            label = f"{names[index]} = {rate}" if names and names[index] else rate
+            label = f"{expressions.shown(name)} = {rate}" if name else rate
             return [str(index + 1), " -> ".join(ends), label, _show_reset(table, index)]
 
         def state(index: int) -> list[str]:
@@ -147,7 +157,8 @@ class _Transitions(Sequence[Any]):
         return len(self._model._table.source)
 
     def __getitem__(self, index: Any) -> Any:
-        link, table = range(len(self))[index], self._model._table
+        link = range(len(self))[index]
+        table = self._model._table
         if isinstance(link, range):
             return [self[one] for one in link]
         matrix = np.eye(table.growth.shape[1], dtype=np.int8)
@@ -157,13 +168,31 @@ class _Transitions(Sequence[Any]):
         return int(table.source[link]), int(table.target[link]), self._model.rates[link], matrix
 
 
-def checked(model: Model) -> Model:
-    """Check a model at an entry point: pytree operations can give it any rates."""
-    if not isinstance(model, Model):
-        raise ValueError(
-            f"model must be an shs.Model, not {model!r}. For a line, use exact.age(line)."
-        )
-    rates, links = checks.vector("rates", model.rates), len(model._table.source)
+def table_of(model: Model) -> Transitions:
+    """The model without its rates."""
+    return model._table
+
+
+def find_state(model: Model, state: object) -> int:
+    """The number of a state that is given by its number or its name."""
+    count = len(model.states)
+    return _find("state", state, _index("states", model._table.names.states, count), count)
+
+
+@functools.singledispatch
+def checked(model: object) -> Model:
+    """The model that an entry point was given, or that stands for what it was given."""
+    raise ValueError(
+        f"model must be an shs.Model or a Protocol, not {model!r}. For a line or a network, pass "
+        "shs.occupancy(line), or use exact.age(line)."
+    )
+
+
+@checked.register
+def _(model: Model) -> Model:
+    """Pytree operations can give a model any rates."""
+    rates = checks.vector("rates", model.rates)
+    links = len(model._table.source)
     if len(rates) != links:
         raise ValueError(f"rates has {len(rates)} values. Give one for each of the {links} links.")
     checks.require("rates", rates, checks.is_time, "finite and at least 0")
@@ -187,7 +216,7 @@ def _checked_growth(growth: ArrayLike) -> Array:
             f"growth has shape {growth.shape}, but needs a row for each state and a column for "
             "each variable, as in [[1, 1]]."
         )
-    for state in np.flatnonzero(~checks.is_time(growth).all(1))[:1]:
+    if (state := checks.first(np.flatnonzero(~checks.is_time(growth).all(1)))) is not None:
         raise ValueError(f"growth of state {state} must be finite and at least 0: {growth[state]}.")
     return growth
 
@@ -240,8 +269,9 @@ def _changes(reset: object, index: dict[str, int], count: int) -> list[tuple[int
     return [(variable, origin) for variable, origin in dict(pairs).items() if variable != origin]
 
 
-def _show_reset(table: Table, link: int) -> str:
-    name, count = table.variable_name, table.growth.shape[1]
+def _show_reset(table: Transitions, link: int) -> str:
+    name = table.variable_name
+    count = table.growth.shape[1]
     changed = {j: "+".join(map(name, origins)) or "0" for j, origins in table.reset(link).items()}
     if count > _MOST_VARIABLES_SHOWN:
         return ", ".join(f"{name(j)}' = {value}" for j, value in changed.items()) or "unchanged"

@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from aoi_jax.model.distributions.base import Standard
-from aoi_jax.model.network import Network
 from aoi_jax.shs.scope import Scope
-from aoi_jax.shs.table import ZERO
+from aoi_jax.shs.transitions import ZERO
+from aoi_jax.systems.distributions.base import Standard
+from aoi_jax.systems.network import Network
 
 T = TypeVar("T")
 _STALE = -1  # the rank of an update that its head will ignore, or that is never compared
@@ -31,7 +31,7 @@ Items = list[Item]
 _item = functools.cache(Item)  # there are few different ones, and making one is slow
 
 
-class State(NamedTuple):
+class NetworkState(NamedTuple):
     """The discrete state."""
 
     phases: tuple[int, ...]  # of the sources and poll links
@@ -43,7 +43,7 @@ class State(NamedTuple):
 # A chance goes by its kind and its link, so that one table serves any numbers, traced or not.
 LOST, KEPT, LOST_AGAIN, KEPT_AGAIN, ROUTED = range(5)  # "again": after a loss, in a burst
 Chances = tuple[tuple[int, int], ...]  # factors of a product
-Outcomes = list[tuple[Chances, State]]
+Outcomes = list[tuple[Chances, NetworkState]]
 
 
 def room(net: Network, part: Scope, link: int) -> float:
@@ -56,8 +56,11 @@ class Rules:
     """The events of one part of a network."""
 
     def __init__(self, net: Network, part: Scope) -> None:
-        self.net, self.part, wiring = net, part, net.wiring
-        links, senders = part.links.tolist(), net.source_count
+        self.net = net
+        self.part = part
+        wiring = net.wiring
+        links = part.links.tolist()
+        senders = net.source_count
         self.queues = [link for link in links if not wiring.polls[link]]
         self.free = [s for s in part.sensors.tolist() if not wiring.fresh[s]]
         self.free += [senders + link for link in links if wiring.polls[link]]
@@ -68,22 +71,20 @@ class Rules:
         self.servers = [link.servers for link in net.graph.links]
         self.kinds = {link: net.graph.links[link].rule for link in self.queues}
         self.rooms = {link: room(net, part, link) for link in self.queues}
-        self.tail, self.head, self.loss = (
-            wiring.tail.tolist(),
-            wiring.head.tolist(),
-            [link.loss for link in net.graph.links],
-        )
+        self.tail = wiring.tail.tolist()
+        self.head = wiring.head.tolist()
+        self.loss = [link.loss for link in net.graph.links]
 
-        # A place compares what it gets with what it has, unless one way keeps all in order.
+        # A place compares what it gets with what it has, unless one route keeps all in order.
         useful = part.offered & part.needed[wiring.head] & ~wiring.always_fresh[wiring.head]
-        ways = np.zeros(part.needed.shape)
-        ways[wiring.home, wiring.column] = 1
+        hops = np.zeros(part.needed.shape)
+        hops[wiring.home, wiring.column] = 1
         np.add.at(
-            ways,
+            hops,
             wiring.head,
             useful * np.where(wiring.polls, 2, np.minimum(self.servers, 2))[:, None],
         )
-        self.compares = (ways > 1) & part.needed & ~wiring.always_fresh
+        self.compares = (hops > 1) & part.needed & ~wiring.always_fresh
         pools = [
             link for link in self.queues if self.servers[link] > 1 and not self.kinds[link].waits
         ]
@@ -104,7 +105,7 @@ class Rules:
             (part.place, part.column),
             *map(tuple, np.argwhere(remembers & ~wiring.always_fresh).tolist()),
         ]
-        self.slot = {pair: index for index, pair in enumerate(pairs)}
+        self.memory_of = {pair: index for index, pair in enumerate(pairs)}
         self.place_is_ranked = [bool(self.ranked[pair]) for pair in pairs]
         self.at_heads = [self._at_head(link, link in pools) for link in self.queues]
         self.exits = functools.cache(self._exits)
@@ -113,7 +114,7 @@ class Rules:
         """By source: the place that can make an update stale, and whether its rank matters."""
         head = self.head[link]
         rivals = [
-            self.slot[head, column] if compares and not self.mixed else None
+            self.memory_of[head, column] if compares and not self.mixed else None
             for column, compares in enumerate(self.compares[head])
         ]
         return rivals, (self.ranked[head] | is_pool).tolist()
@@ -121,25 +122,25 @@ class Rules:
     def _exits(self, place: int, column: int) -> list[tuple[Chances, list[int]]]:
         """Each choice that a place has for an update, with the queues that it then goes to."""
         wiring = self.net.wiring
-        ways = {
+        hops = {
             link: [index]
             for index, link in enumerate(self.queues)
             if self.tail[link] == place and self.part.offered[link, column]
         }
-        if not wiring.routed[list(ways)].any():
-            return [((), list(itertools.chain(*ways.values())))]
+        if not wiring.routed[list(hops)].any():
+            return [((), list(itertools.chain(*hops.values())))]
         routes = np.flatnonzero((wiring.tail == place) & (wiring.chances > 0)).tolist()
-        return [(((ROUTED, link),), ways.get(link, [])) for link in routes]
+        return [(((ROUTED, link),), hops.get(link, [])) for link in routes]
 
     @property
-    def empty(self) -> State:
+    def empty(self) -> NetworkState:
         """No update anywhere, and all ages equal."""
-        places = tuple(Item(column, 0) for _, column in self.slot)
-        return self.canonical(State((0,) * len(self.free), places, (((), ()),) * len(self.queues)))[
-            0
-        ]
+        places = tuple(Item(column, 0) for _, column in self.memory_of)
+        return self.canonical(
+            NetworkState((0,) * len(self.free), places, (((), ()),) * len(self.queues))
+        )[0]
 
-    def ages(self, state: State) -> tuple[int, ...]:
+    def ages(self, state: NetworkState) -> tuple[int, ...]:
         """The variable that each one of a state takes its age from; ``ZERO`` for an empty place."""
         return self._ages([state.places, *itertools.chain(*state.links)])
 
@@ -150,13 +151,16 @@ class Rules:
                 found += [item.age for item in items] + [ZERO] * (size - len(items))
         return tuple(found)
 
-    def labelled(self, state: State) -> State:
+    def labelled(self, state: NetworkState) -> NetworkState:
         """The state, with each update of our source marked by its variable."""
-        own, count = self.part.column, itertools.count()
+        own = self.part.column
+        count = itertools.count()
         places = tuple(_item(*i[:3], next(count)) if i.column == own else i for i in state.places)
-        first, groups = next(count), []
+        first = next(count)
+        groups = []
         for index, items in enumerate(itertools.chain(*state.links)):
-            link, size = self.queues[index // 2], self.variables[index]
+            link = self.queues[index // 2]
+            size = self.variables[index]
             marked = [
                 _item(*i[:3], age) if size and i.column == own and self._live(link, i) else i
                 for age, i in enumerate(items, first)
@@ -164,11 +168,12 @@ class Rules:
             groups.append(tuple(marked))
             first += size
         links = tuple(zip(groups[::2], groups[1::2], strict=True))
-        return State(state.phases, places, links, state.losing)
+        return NetworkState(state.phases, places, links, state.losing)
 
-    def canonical(self, state: State) -> tuple[State, tuple[int, ...]]:
+    def canonical(self, state: NetworkState) -> tuple[NetworkState, tuple[int, ...]]:
         """The one form of equivalent states, and ``ages`` of it."""
-        places, by_source = state.places, not self.mixed
+        places = state.places
+        by_source = not self.mixed
 
         def kept(items: tuple[Item, ...], rivals: list[int | None], matters: list[bool]) -> Items:
             return [
@@ -192,9 +197,9 @@ class Rules:
             for items in groups
         ]
         links = tuple(zip(bare[1::2], bare[2::2], strict=True))
-        return State(state.phases, bare[0], links, state.losing), self._ages(groups)
+        return NetworkState(state.phases, bare[0], links, state.losing), self._ages(groups)
 
-    def events(self, state: State) -> Iterator[tuple[int, Chances, State]]:
+    def events(self, state: NetworkState) -> Iterator[tuple[int, Chances, NetworkState]]:
         """Each clock that can end a phase, the chances of an outcome, and the state after."""
         senders = self.net.source_count
         for index, clock in enumerate(self.free):
@@ -203,7 +208,8 @@ class Rules:
             for chance, outcome in [((), after)] if phase else self._tick(clock, after):
                 yield clock, chance, outcome
         for index, link in enumerate(self.queues):
-            (served, waiting), phases = state.links[index], self.phases[senders + link]
+            served, waiting = state.links[index]
+            phases = self.phases[senders + link]
             for server, item in enumerate(served):
                 rest = served[:server] + served[server + 1 :]
                 if item.phase + 1 < phases:
@@ -224,16 +230,17 @@ class Rules:
     def _live(self, link: int, item: Item) -> bool:
         return item.rank != _STALE or not self.compares[self.head[link], item.column]
 
-    def _tick(self, clock: int, state: State) -> Outcomes:
-        wiring, link = self.net.wiring, clock - self.net.source_count
+    def _tick(self, clock: int, state: NetworkState) -> Outcomes:
+        wiring = self.net.wiring
+        link = clock - self.net.source_count
         if link < 0:
             return self._deliver(
                 state, int(wiring.home[clock]), Item(int(wiring.column[clock]), _NEWEST)
             )
         outcomes: Outcomes = [((), state)]
         for column in np.flatnonzero(self.part.offered[link]).tolist():
-            slot = self.slot.get((self.tail[link], column))
-            item = Item(column, _NEWEST) if slot is None else state.places[slot]
+            index = self.memory_of.get((self.tail[link], column))
+            item = Item(column, _NEWEST) if index is None else state.places[index]
             outcomes = [
                 (p + q, after)
                 for p, s in outcomes
@@ -241,7 +248,7 @@ class Rules:
             ]
         return self._lossy(link, state, outcomes)
 
-    def _lossy(self, link: int, erased: State, outcomes: Outcomes) -> Outcomes:
+    def _lossy(self, link: int, erased: NetworkState, outcomes: Outcomes) -> Outcomes:
         if not self.loss[link]:
             return outcomes
         lost, kept = (LOST_AGAIN, KEPT_AGAIN) if link in erased.losing else (LOST, KEPT)
@@ -251,21 +258,23 @@ class Rules:
         through = [((*chances, (kept, link)), state) for chances, state in outcomes]
         return [*through, (((lost, link),), erased)]
 
-    def _deliver(self, state: State, place: int, item: Item) -> Outcomes:
+    def _deliver(self, state: NetworkState, place: int, item: Item) -> Outcomes:
         """An update reaches a place, which passes it on if it is fresher."""
-        wiring, at = self.net.wiring, (place, item.column)
+        wiring = self.net.wiring
+        at = (place, item.column)
         ignored = not self.part.needed[at] or wiring.always_fresh[at]
-        if ignored or (self.compares[at] and item.rank <= state.places[self.slot[at]].rank):
+        if ignored or (self.compares[at] and item.rank <= state.places[self.memory_of[at]].rank):
             return [((), state)]
-        if at in self.slot:
-            state = state._replace(places=_with(state.places, self.slot[at], item))
+        if at in self.memory_of:
+            state = state._replace(places=_with(state.places, self.memory_of[at], item))
         return [
             (chances, functools.reduce(lambda s, i: self._offer(s, i, item), queues, state))
             for chances, queues in self.exits(*at)
         ]
 
-    def _offer(self, state: State, index: int, item: Item) -> State:
-        link, (served, waiting) = self.queues[index], state.links[index]
+    def _offer(self, state: NetworkState, index: int, item: Item) -> NetworkState:
+        link = self.queues[index]
+        served, waiting = state.links[index]
         kind = self.kinds[link]
         if len(served) < self.servers[link]:
             served = (*served, item)
@@ -282,7 +291,8 @@ class Rules:
 @functools.lru_cache(maxsize=2**14)
 def _dense(ranks: frozenset[tuple[int, int]]) -> dict[tuple[int, int], int]:
     """For pairs of a group and a rank: the ranks of each group, counted from 0 without gaps."""
-    order, counts = {}, collections.Counter[int]()
+    order = {}
+    counts = collections.Counter[int]()
     for group, rank in sorted(ranks):
         order[group, rank] = _STALE if rank == _STALE else counts[group]
         counts[group] += rank != _STALE

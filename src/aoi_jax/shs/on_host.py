@@ -26,7 +26,8 @@ def weights_of(system: System) -> sparse.csr_array:
 
 def stationary(rates: Host) -> Host:
     """The stationary distribution of a chain whose rates go from row to column."""
-    pi, half = np.ones(len(rates)), len(rates) // 2
+    pi = np.ones(len(rates))
+    half = len(rates) // 2
     if half:  # watch the chain in the later states only, and then fill in its excursions
         visits = rates[half:, :half] @ invert(rates[:half, :half], rates[:half, half:].sum(1))
         later = stationary(rates[half:, half:] + visits @ rates[:half, half:])
@@ -37,16 +38,20 @@ def stationary(rates: Host) -> Host:
 def solver(weights: sparse.csr_array, slack: Host) -> Callable[[Host], Host]:
     """Solves M x = right, where M has the row sums ``slack``. Too large a component gives NaN."""
     count, label = csgraph.connected_components(weights, connection="strong")
-    size, terms = np.bincount(label)[label], weights.tocoo()
+    size = np.bincount(label)[label]
+    terms = weights.tocoo()
     if size.max() > LARGEST:
         return lambda right: right * np.nan
     crosses = label[terms.row] != label[terms.col]
     between = sparse.csr_array((terms.data * crosses, (terms.row, terms.col)), shape=weights.shape)
-    leaving, order, groups = slack + between.sum(1), np.argsort(label, kind="stable"), []
+    leaving = slack + between.sum(1)
+    order = np.argsort(label, kind="stable")
+    groups = []
     place = np.zeros(len(label), int)
     for width in np.unique(size):
         members = order[size[order] == width]
-        place[members], own = np.arange(len(members)), ~crosses & (size[terms.row] == width)
+        place[members] = np.arange(len(members))
+        own = ~crosses & (size[terms.row] == width)
         blocks = np.zeros((len(members), width))
         blocks[place[terms.row[own]], place[terms.col[own]] % width] = terms.data[own]
         members = members.reshape(-1, width)
@@ -55,7 +60,8 @@ def solver(weights: sparse.csr_array, slack: Host) -> Callable[[Host], Host]:
     def solve(right: Host) -> Host:
         x = np.zeros_like(right)
         for _ in range(count):  # each pass settles the components whose feeders have settled
-            fed, before = right + between @ x, x.copy()
+            fed = right + between @ x
+            before = x.copy()
             for members, inverse in groups:
                 x[members] = (inverse @ fed[members][..., None])[..., 0]
             if np.array_equal(x, before, equal_nan=True):
@@ -70,13 +76,16 @@ def invert(weights: Host, slack: Host) -> Host:
     half = slack.shape[-1] // 2
     if not half:
         return np.where(slack > 0, 1 / slack, np.nan)[..., None]
-    out, back = weights[..., :half, half:], weights[..., half:, :half]
+    out = weights[..., :half, half:]
+    back = weights[..., half:, :half]
     first = invert(weights[..., :half, :half], slack[..., :half] + out.sum(-1))
-    exits, visits = first @ out, back @ first
+    exits = first @ out
+    visits = back @ first
     leaks = (visits @ slack[..., :half, None])[..., 0]
     second = invert(weights[..., half:, half:] + back @ exits, slack[..., half:] + leaks)
     inverse = np.empty(weights.shape)
-    inverse[..., half:, half:], inverse[..., :half, half:] = second, exits @ second
+    inverse[..., half:, half:] = second
+    inverse[..., :half, half:] = exits @ second
     inverse[..., half:, :half] = second @ visits
     inverse[..., :half, :half] = first + exits @ inverse[..., half:, :half]
     return inverse

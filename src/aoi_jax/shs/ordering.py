@@ -9,7 +9,8 @@ from scipy.sparse import csgraph
 from aoi_jax._jax.tracing import Host
 
 MAX_DIRECT = 6500  # unknowns of a full matrix; elimination takes their cube in time
-_WIDEST_STEP, _NARROWEST_BLOCK = 1024, 8
+_WIDEST_STEP = 1024
+_NARROWEST_BLOCK = 8
 _MOST_BANDED = 1_500_000  # terms
 
 
@@ -55,7 +56,8 @@ def arrange(terms: Terms, size: int) -> tuple[Terms, Host, Shape]:
     forward = np.flatnonzero(ahead).astype(np.int32)
     forward = forward[np.argsort(rank[terms.row[forward]], kind="stable")]
     level = _levels(terms.row[forward], terms.column[forward], size)[terms.row[forward]]
-    forward, counts = forward[np.argsort(level, kind="stable")], np.bincount(level)[1:]
+    forward = forward[np.argsort(level, kind="stable")]
+    counts = np.bincount(level)[1:]
     usual = len(forward) // max(len(counts), 1) // 4
     width = min(1 << max(usual, 1).bit_length() - 1, _WIDEST_STEP)
     padded = -(-counts // width) * width
@@ -77,7 +79,8 @@ def graph(columns: Host, rows: Host, size: int) -> sparse.csr_array:
 
 def reached(terms: Terms, start: Host) -> Host:
     """Which unknowns the terms feed, directly or not, from those marked in ``start``."""
-    root, first = len(start), np.flatnonzero(start).astype(np.int32)
+    root = len(start)
+    first = np.flatnonzero(start).astype(np.int32)
     columns = np.append(terms.column, np.full(len(first), root, np.int32))
     found = np.zeros(root + 1, bool)
     links = graph(columns, np.append(terms.row, first), root + 1)
@@ -108,12 +111,14 @@ def _levels(rows: Host, columns: Host, size: int) -> Host:
 def _band(links: sparse.csr_array, terms: Terms) -> tuple[Host, int, int]:
     """Each unknown's place in a block tridiagonal matrix, whose padding comes first."""
     size = links.shape[0]
-    place, block = np.arange(size), size
+    place = np.arange(size)
+    block = size
     if size > 4 * _NARROWEST_BLOCK and len(terms.row) <= _MOST_BANDED:
         narrow = np.argsort(csgraph.reverse_cuthill_mckee(sparse.csr_matrix(links)))
         reach = int(np.abs(narrow[terms.row] - narrow[terms.column]).max(initial=_NARROWEST_BLOCK))
         if 3 * reach < size:
-            place, block = narrow, reach
+            place = narrow
+            block = reach
     blocks = -(-size // max(block, 1))
     if blocks * block**2 * (1 if blocks == 1 else 3) > MAX_DIRECT**2:
         return place.astype(np.int32), 0, 0

@@ -14,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from aoi_jax import checks
 from aoi_jax._jax.tracing import Array, Host, add_at, cond, loop, xp
-from aoi_jax.model import checks
 from aoi_jax.shs.linear import System
 
 Tail = Callable[[jax.Array], jax.Array]
-DENSE, MAX_FROZEN = 512, 2048  # unknowns
-_DOUBLINGS, _TERMS = 48, 22
+DENSE = 512  # unknowns
+MAX_FROZEN = 2048  # unknowns
+_DOUBLINGS = 48
+_TERMS = 22
 _ROUND = 512  # jumps in a round, and rounds at most
 
 
@@ -35,12 +37,14 @@ class Law(NamedTuple):
 
 def evaluate(law: Law, growth: Host, points: Array, *, quantiles: bool) -> jax.Array:
     """(outputs, points): the tails at thresholds, or the quantiles at levels. NaN if too stiff."""
-    size, frozen = len(growth), bool((growth == 0).any())
+    size = len(growth)
+    frozen = bool((growth == 0).any())
     if size > DENSE and not frozen:
         found: jax.Array = _by_jumps(law, growth, points, quantiles)
         return found
     checks.count("the number of unknowns, where some ages do not grow,", size, 1, MAX_FROZEN)
-    system, padded = law.system, max(16, 1 << (size - 1).bit_length())
+    system = law.system
+    padded = max(16, 1 << (size - 1).bit_length())
     # Padding lets many models share one compilation.
     weights = add_at(padded**2, system.row * padded + system.column, system.weight).reshape(
         padded, -1
@@ -97,12 +101,14 @@ def _by_squaring(
     quantiles: bool,
     frozen: bool,
 ) -> jax.Array:
-    grows, identity = growth > 0, jnp.eye(len(growth))
+    grows = growth > 0
+    identity = jnp.eye(len(growth))
     if frozen:  # an age that does not grow takes no time: it is a mixture of those that do
         lift = jnp.linalg.solve(
             jnp.where(grows[:, None], identity, -matrix), identity * grows[None]
         )
-        matrix, readout = matrix @ lift * grows[:, None], readout @ lift
+        matrix = matrix @ lift * grows[:, None]
+        readout = readout @ lift
     matrix = matrix / jnp.where(grows, growth, 1)[:, None]
     speed = stop_gradient(-jnp.diagonal(matrix).min())
     jump = identity + matrix / speed

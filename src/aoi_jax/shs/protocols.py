@@ -5,32 +5,36 @@ clock. Events that are at once are folded into the transition that leads to them
 transitions lower the monitor's age, a state can also hold the order of the ages.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
+from aoi_jax import checks
 from aoi_jax._jax.tracing import Array, Host, xp
-from aoi_jax.model import checks
-from aoi_jax.model.distributions.base import standard
-from aoi_jax.model.protocols.event import Event
-from aoi_jax.model.protocols.listing import NONE, Listing
-from aoi_jax.model.protocols.protocol import Protocol
-from aoi_jax.model.protocols.structure import AT_ONCE, RUNNING, Structure
-from aoi_jax.model.system import numbered
+from aoi_jax.shs import exploring
+from aoi_jax.shs.exploring import Built, Move
 from aoi_jax.shs.model import Model, checked
 from aoi_jax.shs.solver import Solution
-from aoi_jax.shs.table import ZERO, Changes, Names, Table, require_size
+from aoi_jax.shs.transitions import ZERO, Names, require_size
+from aoi_jax.systems import expressions
+from aoi_jax.systems.distributions import Exponential
+from aoi_jax.systems.distributions.base import standard
+from aoi_jax.systems.expressions import Expression
+from aoi_jax.systems.protocols.event import Event
+from aoi_jax.systems.protocols.listing import NONE, Listing
+from aoi_jax.systems.protocols.protocol import Protocol
+from aoi_jax.systems.protocols.structure import AT_ONCE, RUNNING, Structure
+from aoi_jax.systems.system import numbered
 
 MAX_STATES = 200_000
 _NAMED_LINKS = 64  # an SHS with more shares its clocks between states, to keep the tables narrow
 _MOST_IN_A_ROW = 200  # events that are at once
 
 
-class State(NamedTuple):
+class ProtocolState(NamedTuple):
     """A state of the SHS; or on the way to one, with what has happened since the last."""
 
     state: int
@@ -43,21 +47,17 @@ class State(NamedTuple):
     drops: tuple[tuple[int, int], ...] = ()  # the monitor's origin before and after each
 
 
-class Built(NamedTuple):
-    """A table. The rate of each of its links is a clock's, times its phases and some chances."""
-
-    table: Table
-    clock: Host
-    phases: Host
-    chances: Host  # (links, factors); -1 stands for 1
-    drops: Host  # (3, ·): a link that lowers the monitor, and the variables of its peak and delay
-
-
 def obstacle(structure: Structure) -> str | None:
     """Why a protocol is no SHS, naming the event."""
-    listing, options = structure.listing, structure.listing.options
+    listing = structure.listing
+    options = structure.listing.options
+    if listing.chosen is not None:
+        place = listing.place(int(listing.chosen.argmax()))
+        known = "a policy that looks at the ages" if listing.decisions else "aoi_jax.optimal"
+        return f"{place} is a choice, which is left to {known}"
     least = np.array([any(len(origins) > 1 for _, origins in reset) for reset in listing.resets])
-    phases, timed = _phases(listing), (options.clock != NONE) & (structure.speed != AT_ONCE)
+    phases = _phases(listing)
+    timed = (options.clock != NONE) & (structure.speed != AT_ONCE)
     most = np.zeros(len(listing.names), int)
     np.maximum.at(most, options.name[timed], phases[options.clock[timed]])
     for wrong, why in (
@@ -77,7 +77,8 @@ def obstacle(structure: Structure) -> str | None:
     ):
         if wrong.size:
             option = wrong[0]
-            name, state = listing.names[options.name[option]], listing.states[options.state[option]]
+            name = listing.names[options.name[option]]
+            state = listing.states[options.state[option]]
             return f"the event {name!r} in state {state} {why}"
     return None
 
@@ -85,16 +86,57 @@ def obstacle(structure: Structure) -> str | None:
 def build(protocol: Protocol, monitor: int, ordered: bool = False) -> tuple[Model, Built]:
     """The model whose x_0 is a monitor's age. If ``ordered``, it knows its deliveries."""
     built = explore(protocol.structure, monitor, ordered, MAX_STATES)
-    rates, chances = protocol.rates, xp.append(protocol.chances, 1)
+    rates = protocol.rates
+    chances = protocol.chances
     valid = checks.is_time(rates).all() & checks.is_time(chances + 1e-6).all()
-    of_links = rates[built.clock] * built.phases * xp.maximum(chances, 0)[built.chances].prod(1)
-    return Model.tree_unflatten(built.table, (checks.guarded(of_links, valid),)), built
+    return built.model(rates, chances, valid), built
+
+
+def as_model(protocol: Protocol, monitor: int) -> Model:
+    """The same for a user, with the parameters in the labels of its rates."""
+    if protocol.slotted or protocol.listing.counted is not None:
+        raise ValueError(
+            "an SHS is in continuous time, and counts all of it. For a protocol with slotted or "
+            "counted, use aoi_jax.exact, or aoi_jax.transient."
+        )
+    with checks.at("the protocol is no SHS"):
+        model, built = build(protocol, monitor)
+    formulas = protocol.formulas
+
+    @functools.cache
+    def label(clock: int, phases: int, *chances: int) -> Expression:
+        shares = (formulas["chances", one] for one in chances if one >= 0)
+        found = expressions.product([float(phases), formulas["rates", clock], *shares])
+        return found if expressions.names(found) else ""
+
+    links = built.links
+    rows = np.column_stack([links.clock, links.phases, links.chances]).tolist()
+    names = built.table.names._replace(rates=tuple(label(*row) for row in rows))
+    return Model.tree_unflatten(dataclasses.replace(built.table, names=names), (model.rates,))
+
+
+@checked.register
+def _(protocol: Protocol) -> Model:
+    return as_model(protocol.checked(), protocol.entry(None))
+
+
+def require_one_start(protocol: Protocol) -> None:
+    """Refuse a protocol whose first state of the SHS is left to chance."""
+    if not obstacle(protocol.structure):
+        ages = tuple(range(len(protocol.listing.ages)))
+        starts = _Walk(protocol.structure, 0, False).at_rest(ProtocolState(0, (), (), ages))
+        if len({state.state for state in starts}) > 1:
+            raise ValueError(
+                "the protocol leaves its start at once, for one of several states. Start it in a "
+                "state where time passes, or use aoi_jax.transient."
+            )
 
 
 def deliveries(model: Model, built: Built, solution: Solution) -> dict[str, Array]:
     """The metrics of the transitions that lower the monitor's age."""
-    link, before, after = built.drops
-    rates, state = model.rates[link], built.table.source[link]
+    link, before, after = built.links.drops
+    rates = model.rates[link]
+    state = built.table.source[link]
     flow = xp.sum(rates * solution.pi[state])
     peak, delay = (
         xp.sum(rates * solution.v[state, age] * (age != ZERO)) / flow for age in (before, after)
@@ -107,68 +149,63 @@ def explore(structure: Structure, monitor: int, ordered: bool, most: int) -> Bui
     """List the states with their transitions."""
     if reason := obstacle(structure):
         raise ValueError(reason)
-    walk, listing = _Walk(structure, monitor, ordered), structure.listing
+    walk = _Walk(structure, monitor, ordered)
+    listing = structure.listing
     ages = len(listing.ages)
     same = tuple(range(ages))
-    states = [walk.settled(next(walk.at_rest(State(0, (), (0,) * ages * ordered, same))))]
-    index, links = {states[0]: 0}, []
-    for source, state in enumerate(states):
-        for clock, phases, after in walk.moves(state._replace(origins=same)):
-            target = walk.settled(after)
-            if target not in index:
-                index[target] = len(states)
-                states.append(target)
-            links.append((source, index[target], clock, phases, after))
-        if len(states) > most:
-            raise ValueError(f"its SHS is past the size limit of {most:,} states")
-    require_size(len(links), ages, "the protocol's SHS", "Use simulate.")
-
     # The monitor becomes x_0, and an age that no longer matters is held at 0.
-    order = np.array([monitor, *(age for age in same if age != monitor)])
-    variable, of_protocol = (
-        np.append(np.argsort(order), ZERO),
-        np.array([one.state for one in states]),
-    )
-    source, target, clock, phases = np.array([link[:4] for link in links], np.int32).T
-    origin = np.where(walk.matters[of_protocol[target]], [link[4].origins for link in links], ZERO)
-    origin = variable[origin[:, order]]
-    link, changed = np.nonzero(origin != np.arange(ages))
-    changes = Changes(*(a.astype(np.int32) for a in (link, changed, origin[link, changed])))
-    growth = (walk.matters & ~listing.frozen)[of_protocol][:, order].astype(np.int8)
-    labels = tuple(f"{number} ({listing.states[one]})" for number, one in enumerate(of_protocol))
-    table = Table(
-        growth, source, target, changes, Names(labels, tuple(listing.ages[a] for a in order))
-    )
-    chances = np.full((len(links), max(len(link[4].chances) for link in links)), -1)
-    for row, (*_, after) in zip(chances, links, strict=True):
-        row[: len(after.chances)] = after.chances
-    drops = [(i, *variable[list(drop)]) for i, link in enumerate(links) for drop in link[4].drops]
+    order = [monitor, *(age for age in same if age != monitor)]
+    # If only some states count, x_0 is a copy of it that is held at 0 in the others.
+    counted = None if ordered else listing.counted
+    order = order if counted is None else [monitor, *order]
+    variable = {ZERO: ZERO} | {age: index for index, age in enumerate(order)}
+    kept = walk.matters[:, order]
+    if counted is not None:
+        kept[:, 0] &= counted
     running = np.cumsum(np.array(structure.speeds) == RUNNING) - 1
-    return Built(table, running[clock], phases, chances, np.array(drops, int).reshape(-1, 3).T)
+
+    def moves_from(state: ProtocolState) -> Iterator[Move[ProtocolState]]:
+        for clock, phases, after in walk.moves(state._replace(origins=same)):
+            pairs = zip(order, kept[after.state].tolist(), strict=True)
+            origins = tuple(variable[after.origins[age]] if keep else ZERO for age, keep in pairs)
+            drops = tuple((variable[peak], variable[delay]) for peak, delay in after.drops)
+            yield Move(walk.settled(after), running[clock], phases, origins, after.chances, drops)
+
+    first = walk.settled(next(walk.at_rest(ProtocolState(0, (), (0,) * ages * ordered, same))))
+    too_many = f"its SHS is past the size limit of {most:,} states"
+    found = exploring.explore(first, moves_from, most, too_many)
+    require_size(len(found.source), len(order), "the protocol's SHS", "Use simulate.")
+    of_protocol = np.array([state.state for state in found.states])
+    growth = (kept & ~listing.frozen[:, order])[of_protocol].astype(np.int8)
+    labels = tuple(f"{number} ({listing.states[one]})" for number, one in enumerate(of_protocol))
+    built = Built.of(growth, found, Names(labels, tuple(listing.ages[age] for age in order)))
+    return built if counted is None else built._replace(counted=counted[of_protocol])
 
 
 class _Walk:
     """What follows from each state."""
 
     def __init__(self, structure: Structure, monitor: int, ordered: bool) -> None:
-        self.structure, self.monitor, self.ordered = structure, monitor, ordered
+        self.structure = structure
+        self.monitor = monitor
+        self.ordered = ordered
         self.listing = listing = structure.listing
-        self.phases, self.matters = _phases(listing), _ages_that_matter(structure, monitor)
+        self.phases = _phases(listing)
+        used = np.arange(len(listing.ages)) == monitor
+        self.matters = structure.ages_needed(np.broadcast_to(used, listing.frozen.shape))
         self.first_option = np.searchsorted(
             listing.options.state, np.arange(len(listing.states) + 1)
         )
         self.first_outcome = np.append(listing.options.first, len(listing.outcomes.to))
 
-    def moves(self, state: State) -> Iterator[tuple[int, int, State]]:
+    def moves(self, state: ProtocolState) -> Iterator[tuple[int, int, ProtocolState]]:
         """Each clock that can end a phase, its phases, and each state where that comes to rest."""
         options = self.listing.options
         for option in range(*self.first_option[state.state : state.state + 2]):
             if self.structure.speed[option] == RUNNING:
-                clock, name, done = (
-                    int(options.clock[option]),
-                    int(options.name[option]),
-                    dict(state.phases),
-                )
+                clock = int(options.clock[option])
+                name = int(options.name[option])
+                done = dict(state.phases)
                 done[name] = done.get(name, 0) + 1
                 ends = done[name] == self.phases[clock]
                 for after in (
@@ -178,16 +215,17 @@ class _Walk:
                 ):
                     yield clock, self.phases[clock], after
 
-    def at_rest(self, state: State) -> Iterator[State]:
+    def at_rest(self, state: ProtocolState) -> Iterator[ProtocolState]:
         """The states in which time next passes."""
         option = self.structure.instant[state.state]
         if len(state.chances) > _MOST_IN_A_ROW:
             raise ValueError(f"{self.listing.place(option)} can repeat without end at one instant")
         return iter([state]) if option == NONE else self.fired(state, option)
 
-    def fired(self, state: State, option: int) -> Iterator[State]:
+    def fired(self, state: ProtocolState, option: int) -> Iterator[ProtocolState]:
         """Each outcome of an option, followed until it comes to rest."""
-        listing, names = self.listing, self.listing.options.name
+        listing = self.listing
+        names = self.listing.options.name
         for outcome in range(*self.first_outcome[option : option + 2]):
             if not self.structure.live[outcome]:
                 continue
@@ -196,7 +234,8 @@ class _Walk:
                 names[option],
                 *listing.restarts[restarts],
             }
-            origins, ranks = list(state.origins), list(state.ranks)
+            origins = list(state.origins)
+            ranks = list(state.ranks)
             for age, (origin,) in listing.resets[reset]:
                 origins[age] = ZERO if origin == ZERO else state.origins[origin]
                 if self.ordered:
@@ -206,7 +245,7 @@ class _Walk:
             phases = tuple(pair for pair in state.phases if pair[0] in kept)
             chances = (*state.chances, int(listing.chance_of[outcome]))
             yield from self.at_rest(
-                State(
+                ProtocolState(
                     to,
                     phases,
                     tuple(ranks),
@@ -216,56 +255,41 @@ class _Walk:
                 )
             )
 
-    def settled(self, state: State) -> State:
+    def settled(self, state: ProtocolState) -> ProtocolState:
         """The state once some time has passed in it, so that no age that grows is still 0."""
         if not self.ordered:
-            return State(state.state, state.phases, ())
-        matters, frozen = self.matters[state.state], self.listing.frozen[state.state]
+            return ProtocolState(state.state, state.phases, ())
+        matters = self.matters[state.state]
+        frozen = self.listing.frozen[state.state]
         ranks = np.array(state.ranks)
         for age in np.flatnonzero(matters & frozen & (ranks > 0)):
             if (matters & ~frozen & (ranks <= ranks[age])).any():
                 raise ValueError(f"other ages overtake the frozen age {self.listing.ages[age]!r}")
         dense = np.searchsorted(np.unique(ranks[matters & ~(frozen & (ranks == 0))]), ranks) + 1
         found = np.where(matters, np.where(frozen & (ranks == 0), 0, dense), NONE)
-        return State(state.state, state.phases, tuple(found.tolist()))
+        return ProtocolState(state.state, state.phases, tuple(found.tolist()))
 
 
 def _phases(listing: Listing) -> Host:
-    """The Erlang phases of each clock, or 0 if it has none; and a last entry for no clock."""
-    shapes = (standard(shape) for _, shape in listing.clocks)
+    """The Erlang phases of each clock, or 0 if it has none; and a last entry for no clock.
+
+    A slot counts as an exponential time, as ``exact.protocols`` explains.
+    """
+    shapes = (standard(Exponential() if listing.slotted else shape) for _, shape in listing.clocks)
     return np.array([*((own.erlang_phases or 0) if own else 0 for own in shapes), 1])
-
-
-def _ages_that_matter(structure: Structure, monitor: int) -> Host:
-    """(states, ages): whose value can yet reach the monitor."""
-    listing, live = structure.listing, structure.live
-    states, ages = listing.frozen.shape
-    origin = np.tile(np.arange(ages), (len(listing.resets), 1))
-    for row, reset in zip(origin, listing.resets, strict=True):
-        for target, (one,) in reset:
-            row[target] = one
-    origins, to = origin[listing.outcomes.reset[live]], listing.outcomes.to[live]
-    before = listing.options.state[listing.outcomes.option[live]]
-    outcome, age = np.nonzero(origins != ZERO)
-    ends = (to[outcome] * ages + age, before[outcome] * ages + origins[outcome, age])
-    back = sparse.csr_array((np.ones(len(outcome)), ends), (states * ages,) * 2)
-    hops = csgraph.dijkstra(
-        back, indices=np.arange(states) * ages + monitor, unweighted=True, min_only=True
-    )
-    return np.asarray(np.isfinite(hops).reshape(states, ages))
 
 
 def as_protocol(model: Model) -> Protocol:
     """An SHS as a protocol, with the parameter ``rate_l`` for its link l, counted from 1."""
     model = checked(model)
-    table, variables, states = model._table, model.variables, model.states
+    table = model._table
+    variables = model.variables
+    states = model.states
     if not np.isin(table.growth, (0, 1)).all():
         raise ValueError("the simulator takes models whose variables grow at the slope 0 or 1.")
     order = np.argsort(table.source, kind="stable")
-    first, number = (
-        np.searchsorted(table.source[order], np.arange(len(states) + 1)),
-        {name: q for q, name in enumerate(states)},
-    )
+    first = np.searchsorted(table.source[order], np.arange(len(states) + 1))
+    number = {name: q for q, name in enumerate(states)}
 
     def rules(state: str) -> Iterator[Event]:
         for turn, link in enumerate(order[slice(*first[number[state] :][:2])].tolist(), 1):

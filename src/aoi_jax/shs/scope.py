@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_jax._jax.tracing import Host
-from aoi_jax.model.network import Network
+from aoi_jax.systems.network import Network
 
 
 class Scope(NamedTuple):

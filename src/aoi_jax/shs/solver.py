@@ -8,19 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax.derivatives import OnHost, differentiable
 from aoi_jax._jax.tracing import Array, Host, is_single, is_traced, xp
-from aoi_jax.model import checks
-from aoi_jax.model.tables import Table, Tabular
 from aoi_jax.shs import adjoint, balance, on_host
 from aoi_jax.shs.balance import Balanced, Recipe
 from aoi_jax.shs.equations import Analysis, Equations, analyse
 from aoi_jax.shs.model import Model, checked
 from aoi_jax.shs.ordering import MAX_DIRECT, Shape
+from aoi_jax.tables import Table, Tabular
 
 MAX_MOMENTS = 12
 _ALWAYS_DIRECT = 256**3  # multiplications
-_SMALL, _MOST_ON_HOST = 400, 2**14  # unknowns
+_SMALL = 400  # unknowns
+_MOST_ON_HOST = 2**14  # unknowns
 _SMALL_FOR_GRAD = 2048  # likewise; a derivative takes three programs to compile
 _STIFF = 1e4  # the fastest rate over the slowest
 _METHODS = ("iterate", "direct", "ordered")
@@ -107,7 +108,8 @@ def solve(
     states, variables = model._table.growth.shape
     if analysis is None:
         return _failed(model.rates, states, variables, moments)
-    equations, kept = analysis.equations, analysis.states
+    equations = analysis.equations
+    kept = analysis.states
     if moments > 1 and len(equations.sums.link):
         raise ValueError(
             f"transition {analysis.links[equations.sums.link[0]] + 1} adds variables together, so "
@@ -207,7 +209,8 @@ def _suits_host(recipe: Recipe, unknowns: int, method: str, rates: Array, small:
 
 
 def _solution(found: Balanced, recipe: Recipe, kept: Array, states: int) -> Solution:
-    pi, v = found.pi, found.v
+    pi = found.pi
+    v = found.v
     if len(kept) < states:
         index = np.full(states, len(kept))
         index[kept] = np.arange(len(kept))

@@ -36,7 +36,8 @@ def _derivative(
 ) -> tuple[Solved, Solved]:
     chain, place, limit = primals
     solved = distribution(method, shape, chain, place, limit)
-    pi, still = solved.x, jax.tree.map(jax.custom_derivatives.zero_from_primal, solved)
+    pi = solved.x
+    still = jax.tree.map(jax.custom_derivatives.zero_from_primal, solved)
     if len(pi) == 1:
         return solved, still
     change = chain._replace(diagonal=tangents[0].diagonal, weight=tangents[0].weight)
@@ -78,7 +79,8 @@ def _iterate(shape: Shape, chain: System, _: Array, limit: Array) -> Solved:
 
     def step(pair: Array) -> tuple[Array, Array]:
         new = jax.vmap(relax)(pair)
-        moved, apart = linear.relative(new - pair, new), linear.relative(new[0] - new[1], new[0])
+        moved = linear.relative(new - pair, new)
+        apart = linear.relative(new[0] - new[1], new[0])
         return new, jnp.maximum(moved, apart / 1e5)
 
     def boost(pair: Array) -> tuple[Array, Array]:
@@ -119,7 +121,8 @@ def _particular(method: str, shape: Shape, transposed: bool, *arguments: Any) ->
 
     def eliminate(chain: System, place: Array, flow: Array, right: Array, _: Array) -> Array:
         # Rounding grows with the time to reach the ground, so that is the likeliest state.
-        ground, rates = (flow / chain.diagonal).argmax(), chain.transposed
+        ground = (flow / chain.diagonal).argmax()
+        rates = chain.transposed
         into = jnp.where(rates.column == ground, rates.weight, 0)
         inner = rates._replace(weight=jnp.where(rates.row == ground, 0, rates.weight - into))
         slack = jnp.zeros_like(flow).at[rates.row].add(into).at[ground].set(1)

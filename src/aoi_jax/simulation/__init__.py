@@ -1,6 +1,6 @@
-"""The stages of a run: check the options, plan it, run the batch, and summarise it.
+"""One run, from its options to its checked estimates; and the questions that take only one.
 
-The folders above use ``Options``, ``Simulator``, ``Batch``, ``Report`` and the results.
+Start at ``job.py``. The folders above use ``Options``, ``prepare``, ``Task`` and the results.
 """
 
 from aoi_jax import _aliases

@@ -1,25 +1,33 @@
 """Runs a planned batch and summarises it: controls, error bars, quantiles and ``rtol``."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, divide, repeat, tree_map, while_loop, xp
-from aoi_jax.engines.base import Engine, Numbers
+from aoi_jax import checks
+from aoi_jax._jax.tracing import Array, divide, is_traced, repeat, tree_map, while_loop, xp
+from aoi_jax.engines.base import Numbers
+from aoi_jax.engines.engine import Engine
 from aoi_jax.engines.runner import Progress, Runner
 from aoi_jax.engines.totals import DELIVERIES, Totals
-from aoi_jax.model import checks
-from aoi_jax.model.estimate import student_quantile
-from aoi_jax.model.status import Status
+from aoi_jax.estimate import student_quantile
+from aoi_jax.simulation import metrics
+from aoi_jax.simulation.metrics.base import Resolution
+from aoi_jax.simulation.metrics.tail import Quantile
 from aoi_jax.simulation.options import MAX_WORK, Options
 from aoi_jax.simulation.plan import Plan, until_starts_agree
-from aoi_jax.statistics import controls, metrics, quantiles, starts
-from aoi_jax.statistics.quantiles import Bracket
+from aoi_jax.simulation.statistics import controls, pooling, quantiles, rare, starts
+from aoi_jax.simulation.statistics.quantiles import Bracket
+from aoi_jax.status import Status
 
-_FEW_PASSES = 25  # over a way, below which the spread between paths may miss its effect
-_SEARCH_SHARE, _SEARCH_PATHS, _MOST_SEARCHES, _MOST_RUNS = 16, 256, 40, 6
+_HARMLESS = 3  # deliveries: what a rare way may be worth without a warning
+_SEARCH_SHARE = 16
+_SEARCH_PATHS = 256
+_MOST_SEARCHES = 40
+_MOST_RUNS = 6
 
 
 class Estimates(NamedTuple):
@@ -35,7 +43,7 @@ class Estimates(NamedTuple):
     precision: Array  # the widest relative half-width of a default metric's 95% interval
     noise: Array  # (rows, quantiles): the largest relative error of the tail at each
     starts: Array  # the verdict of the test of two starts
-    unseen: Array  # whether a way so rare that few paths met it widened the errors
+    unseen: Array  # (rows, 3): the rare way that widened the errors, as ``Unseen.culprit`` gives it
     counts: Array  # (rows, kinds, 2): each count per unit time, and its error
 
 
@@ -48,7 +56,6 @@ class Batch:
     runner: Runner
     numbers: Numbers
     plan: Plan
-    seeds: Array
     ages: Array | None = None  # (rows, entries, ·): further thresholds, in the engine's unit
 
     def run(self, progress: Progress | None = None) -> Estimates:
@@ -87,10 +94,11 @@ class Batch:
 
         def measure(bracket: Bracket, tries: Any) -> tuple[Bracket, Any, Estimates]:
             found = self._precise(bracket, progress)
-            seen, pace = read(bracket, found, 1.0), self.engine.pace(self.numbers.rates)
+            seen = read(bracket, found, 1.0)
+            pace = self.engine.pace(self.numbers.rates)
             valid = checks.where_valid(found.status < int(Status.INVALID))[:, None, None]
             for part, values in ((found.means, seen.mean), (found.stderrs, seen.stderr)):
-                part["quantile"] = metrics.in_time_units("quantile", values * valid, pace)
+                part["quantile"] = Quantile.in_time_units(values * valid, pace)
                 part["violation"] = part["violation"][..., :given]
                 if not given:
                     del part["violation"]
@@ -111,100 +119,131 @@ class Batch:
 
     def summarise(self, totals: Totals, paths: Array | int) -> Estimates:
         """The figures, from the groups' totals of ``paths`` paths."""
-        engine, plan, rates = self.engine, self.plan, self.numbers.rates
-        window = plan.window
+        plan = self.plan
+        pace = self.engine.pace(self.numbers.rates)
+        time = paths * plan.window
         if isinstance(paths, int):
             totals = tree_map(lambda part: part[..., :paths], totals)
-        deliveries, groups = totals.sums[:, :, DELIVERIES].sum(-1), totals.sums.shape[-1]
-        status = xp.where((deliveries == 0).any(1), int(Status.NO_DELIVERIES), plan.status)
-        status = xp.where(totals.faults.sum((1, 2)) > 0, int(Status[engine.fault.upper()]), status)
-        status = xp.where(plan.runs, status, plan.status)
+        deliveries = totals.sums[:, :, DELIVERIES].sum(-1)
+        status = self._status(totals, deliveries)
         valid = checks.where_valid(status < int(Status.INVALID))
 
-        pooled, means, stderrs, verdicts = self.pooled(totals, paths), {}, {}, []
-        counts = tree_map(lambda a: a[:, 0], metrics.flows(totals.counts[:, None], paths, window))
-        floors, biases = (self.resolution(pooled, n, paths * window) for n in (deliveries, np.inf))
-        rare = self._unseen_effect(pooled["age"].mean, paths * window)
+        pooled = self.pooled(totals, paths)
+        floors = self._resolutions(pooled, deliveries, time)
+        biases = self._resolutions(pooled, np.inf, time)
+        unseen, by_stalls, by_updates = self._unseen(pooled, totals, time)
+
+        def matters(errors: dict[str, Array], names: Iterable[str]) -> Array:
+            past = (
+                errors[name] > xp.maximum(pooled[name].stderr / 2, _HARMLESS * floors[name])
+                for name in names
+            )
+            return xp.asarray(xp.stack([one.reshape(len(one), -1).any(1) for one in past]).any(0))
+
         tests = sum(mean[0].size for mean, _ in pooled.values())
-        for name, (mean, _) in pooled.items():
-            factor = valid.reshape(-1, *[1] * (mean.ndim - 1))
+        means = {}
+        stderrs = {}
+        verdicts = []
+        for metric in self.options.pooled_metrics:
+            name = metric.name
+            mean = pooled[name].mean
             gap = starts.gap(pooled[name], floors[name], tests)
             verdicts.append(gap.verdict.reshape(len(mean), -1).max(1))
-            hidden = (
-                divide(rare, pooled["age"].mean).reshape(*rare.shape, *[1] * (mean.ndim - 2)) * mean
-            )
+            hidden = xp.hypot(by_stalls[name], by_updates[name])
             # A bias comes on top of the spread. One delivery is part of it, and only a floor.
             bias = xp.sqrt(biases[name] ** 2 + gap.size**2 + hidden**2)
             stderr = xp.maximum(xp.hypot(pooled[name].stderr, bias), floors[name])
-            mean = xp.minimum(mean, 1) if name == "violation" else mean
-            means[name] = metrics.in_time_units(name, mean * factor, engine.pace(rates))
-            stderrs[name] = metrics.in_time_units(name, stderr * factor, engine.pace(rates))
+            factor = valid.reshape(-1, *[1] * (mean.ndim - 1))
+            means[name] = metric.in_time_units(metric.in_range(mean) * factor, pace)
+            stderrs[name] = metric.in_time_units(stderr * factor, pace)
 
-        relative = [divide(stderrs[name], means[name]).max(1) for name in metrics.DEFAULT]
+        relative = [divide(stderrs[name], means[name]).max(1) for name in metrics.USUAL]
+        dof = max(totals.sums.shape[-1] - 1, 1)
+        counts = tree_map(
+            lambda a: a[:, 0], pooling.flows(totals.counts[:, None], paths, plan.window)
+        )
+        count_errors = xp.hypot(counts.stderr, divide(1.0, time[:, None]))
         return Estimates(
             means,
             stderrs,
             status,
             deliveries,
             paths=xp.full(status.shape, paths),
-            warmup=plan.warmup / engine.pace(rates),
+            warmup=plan.warmup / pace,
             updates=plan.window + 0,
-            precision=xp.stack(relative).max(0) * student_quantile(0.95, max(groups - 1, 1)),
+            precision=xp.stack(relative).max(0) * student_quantile(0.95, dof),
             noise=xp.zeros((len(status), 0)),
             starts=xp.stack(verdicts).max(0),
-            unseen=xp.any(rare > pooled["age"].stderr / 2, 1),
-            counts=xp.stack(
-                [counts.mean, xp.hypot(counts.stderr, divide(1.0, paths * window[:, None]))], -1
-            )
-            * (valid * engine.pace(rates))[:, None, None],
+            unseen=unseen.culprit(matters(by_stalls, pooled), matters(by_updates, ["age"])),
+            counts=xp.stack([counts.mean, count_errors], -1) * (valid * pace)[:, None, None],
         )
 
-    def pooled(self, totals: Totals, paths: Array | int) -> dict[str, metrics.Pooled]:
+    def _status(self, totals: Totals, deliveries: Array) -> Array:
+        status = xp.where((deliveries == 0).any(1), int(Status.NO_DELIVERIES), self.plan.status)
+        if self.engine.fault:
+            status = xp.where(totals.faults.sum((1, 2)) > 0, int(self.engine.fault.status), status)
+        return xp.where(self.plan.runs, status, self.plan.status)
+
+    def pooled(self, totals: Totals, paths: Array | int) -> dict[str, pooling.Pooled]:
         """Each metric in the engine's time unit, less what the controls explain."""
-        wanted, (_, entries, _, groups) = self.runner.kernel.wanted, totals.sums.shape
-        flows = metrics.flows(totals.sums, paths, self.plan.window)
+        wanted = self.runner.kernel.wanted
+        _, entries, _, groups = totals.sums.shape
+        flows = pooling.flows(totals.sums, paths, self.plan.window)
         if wanted.controls and groups >= controls.LEAST_GROUPS:
             own = self.engine.controls(totals.controls, controls.detail(entries, groups))
             flows = controls.corrected(flows, own)
-        return metrics.pool(flows, wanted)
+        return {
+            metric.name: metric.estimate(flows, wanted) for metric in self.options.pooled_metrics
+        }
 
-    def _unseen_effect(self, ages: Array, time: Array) -> Array:
-        """(rows, entries): the error that ways can cause which deliver only a few times in a run.
+    def least_errors(
+        self, pooled: dict[str, pooling.Pooled], totals: Totals, time: Array
+    ) -> dict[str, Array]:
+        """For each metric, the error that no spread between paths can show."""
+        floors = self._resolutions(pooled, totals.sums[:, :, DELIVERIES].sum(-1), time)
+        _, stalls, updates = self._unseen(pooled, totals, time)
+        return {n: xp.hypot(floors[n], xp.hypot(stalls[n], updates[n])) for n in floors}
+
+    def _unseen(
+        self, pooled: dict[str, pooling.Pooled], totals: Totals, time: Array
+    ) -> tuple[rare.Unseen, dict[str, Array], dict[str, Array]]:
+        """The ways that the run met too seldom, and each metric's error from stalls and updates.
 
         A fresh update lowers the area under the age by about half its square.
         """
-        expected = self.engine.rarest_ways(self.numbers, self.plan.loads) * time[:, None]
-        missed = xp.where(expected < _FEW_PASSES, xp.minimum(expected, 2 * xp.sqrt(expected)), 0)
-        return divide(ages**2 / 2 * missed.max(1, keepdims=True), time[:, None])
+        rate, stall = self.plan.episodes
+        passes = self.engine.passes(rate * time[:, None], totals.counts.sum(-1))
+        unseen = rare.Unseen.of(passes, stall)
+        unit = 1 / self.engine.pace(self.numbers.rates)
+        by_stalls = {}
+        by_updates = {}
+        for metric in self.options.pooled_metrics:
+            mean = pooled[metric.name].mean
+            parts = (pooled["age"].mean, time, unit, unseen.stall, unseen.stalls, unseen.updates)
+            age, length, own_unit, stall, stalls, updates = (
+                part.reshape(part.shape + (1,) * (mean.ndim - part.ndim)) for part in parts
+            )
+            by_updates[metric.name] = divide(updates * age / 2 * xp.abs(mean), length)
+            by_stalls[metric.name] = xp.zeros(mean.shape)
+            if passes.shape[1] and (is_traced(stalls) or stalls.any()):
+                added = xp.where(stalls > 0, metric.after_stall(mean, age, stall, own_unit), 0)
+                by_stalls[metric.name] = divide(stalls * added, length)
+        return unseen, by_stalls, by_updates
 
-    def resolution(
-        self, pooled: dict[str, metrics.Pooled], deliveries: Array | float, time: Array
+    def _resolutions(
+        self, pooled: dict[str, pooling.Pooled], deliveries: Array | float, time: Array
     ) -> dict[str, Array]:
-        """The least error of each metric: what no spread between paths can show.
-
-        That is one delivery, rounding, and for a tail the bursts that no path met.
-        It is infinite where a heavy tail leaves a metric no error bar.
-        """
-        unseen = self.engine.rounding(self.numbers.rates)[:, None] + xp.zeros(
-            pooled["age"].mean.shape
+        """For each metric, the effect of one delivery or of rounding."""
+        zeros = xp.zeros(pooled["age"].mean.shape)
+        resolution = Resolution(
+            delivery=divide(1.0, deliveries + zeros),
+            rounding=self.engine.rounding(self.numbers.rates)[:, None] + zeros,
+            spell=divide(self.plan.memory, time)[:, None] + zeros,
         )
-        one = divide(1.0, deliveries + xp.zeros_like(unseen))
-        relative = xp.maximum(one, unseen)
-        floors = {}
-        for name, (mean, _) in pooled.items():
-            if name == "violation":
-                # A run that should hold four bursts holds none one time in fifty.
-                burst = xp.maximum(one, divide(self.plan.memory, time)[:, None])[..., None]
-                chance = xp.clip(mean, 0, 1)
-                floors[name] = xp.hypot(2 * burst, 4 * unseen[..., None] * chance * (1 - chance))
-            else:
-                infinite = self.engine.without_error_bar(name)[None]
-                floors[name] = xp.where(infinite, np.inf, relative * xp.abs(mean))
-        return floors
-
-    @property
-    def _rows(self) -> tuple[Numbers, Plan, Array]:
-        return self.numbers, self.plan, self.seeds
+        return {
+            metric.name: metric.least_error(pooled[metric.name].mean, resolution, self.engine)
+            for metric in self.options.pooled_metrics
+        }
 
     def totals(
         self,
@@ -216,10 +255,10 @@ class Batch:
         """Run some paths of every row."""
         ages = self.ages if bracket is None else bracket.ages
         inputs = self.engine.path_inputs(
-            self.numbers, self.plan.timing, self.seeds, self.plan.runs, ages
+            self.numbers, self.plan.timing, self.numbers.seed, self.plan.runs, ages
         )
-        totals: Totals = self.runner.totals(inputs, paths, groups or self.groups, progress)
-        return totals
+        groups = groups or self.groups
+        return self.engine.totals(self.runner, self.numbers, inputs, paths, groups, progress)
 
     @property
     def groups(self) -> int:
@@ -228,7 +267,8 @@ class Batch:
 
     def _precise(self, bracket: Bracket | None, progress: Progress | None) -> Estimates:
         """Run the first paths, then add more to the rows that miss ``rtol``."""
-        options, paths = self.options, self.options.paths
+        options = self.options
+        paths = self.options.paths
         totals = self.totals(bracket, range(paths), progress)
         estimates = self.summarise(totals, paths)
         length = self.plan.warmup + 4 * self.plan.spread + self.plan.window
@@ -245,7 +285,7 @@ class Batch:
             def pick(tree: Any, rows: Array = rows) -> Any:
                 return jax.tree.map(lambda field: field[rows], tree)
 
-            part = Batch(self.engine, options, self.runner, *pick(self._rows))
+            part = Batch(self.engine, options, self.runner, pick(self.numbers), pick(self.plan))
             added = part.totals(pick(bracket), range(paths, more), progress)
             for sums, new in zip(totals, added, strict=True):
                 np.asarray(sums)[rows] += new

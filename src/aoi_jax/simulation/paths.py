@@ -8,27 +8,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax import random
-from aoi_jax._jax.float64 import sealed
-from aoi_jax._jax.tracing import Array, Host, is_traced, xp
+from aoi_jax._jax.float64 import in_float64
+from aoi_jax._jax.tracing import Array, Host, is_traced, tree_map, xp
+from aoi_jax.arguments import Key, Values
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import tie_tolerance
-from aoi_jax.engines.tandem import hops, node
+from aoi_jax.engines.tandem import hops
 from aoi_jax.engines.tandem.engine import Tandem
 from aoi_jax.engines.tandem.hops import Form, Shared
-from aoi_jax.engines.tandem.stream import NEVER, SERIAL, STAMP, Stream, mask, start_markers
-from aoi_jax.model import checks
-from aoi_jax.model.arguments import Key, Values
-from aoi_jax.model.disciplines import DISCIPLINES
-from aoi_jax.model.line import Line, checked, is_lossy, is_valid
-from aoi_jax.model.network import Network
-from aoi_jax.model.protocols.protocol import Protocol
-from aoi_jax.model.system import System
-from aoi_jax.model.system import checked as checked_system
-from aoi_jax.model.tables import Table, Tabular
+from aoi_jax.engines.tandem.node import Clock
+from aoi_jax.engines.tandem.stream import NEVER, Update, start_marker
 from aoi_jax.simulation import traces
-from aoi_jax.simulation.options import first_seed
 from aoi_jax.simulation.traces import NetworkTrace, ProtocolTrace
+from aoi_jax.systems.accept import checked as checked_system
+from aoi_jax.systems.disciplines import DISCIPLINES
+from aoi_jax.systems.line import Line, checked, is_lossy, is_valid
+from aoi_jax.systems.network import Network
+from aoi_jax.systems.protocols.protocol import Protocol
+from aoi_jax.systems.system import System
+from aoi_jax.tables import Table, Tabular
 
 MAX_DEPARTURES = 50_000_000  # paths times updates times nodes
 
@@ -137,16 +137,32 @@ def sample_paths(
     line = checked_system(line)
     paths = checks.count("paths", paths, 1, MAX_DEPARTURES)
     updates = checks.count("updates", updates, 1, MAX_DEPARTURES)
-    if isinstance(line, Protocol):
-        return traces.of_protocol(line, key, paths, updates)
-    if isinstance(line, Network):
-        return traces.of_network(line, key, paths, updates)
-    assert isinstance(line, Line)
+    return _followed(line, key, paths, updates)
+
+
+@functools.singledispatch
+def _followed(
+    line: System, key: Key, paths: int, updates: int
+) -> SamplePaths | NetworkTrace | ProtocolTrace:
+    raise ValueError(
+        "a channel samples its sources in slots, so it has no updates to follow from place to "
+        "place. Take it through single slots with slotted.step."
+    )
+
+
+_followed.register(Network, traces.of_network)
+_followed.register(Protocol, traces.of_protocol)
+
+
+@_followed.register
+def _of_line(line: Line, key: Key, paths: int, updates: int) -> SamplePaths:
     checks.count("paths times updates times nodes", paths * updates * line.nodes, 1, MAX_DEPARTURES)
     form, shared = _compiled(line)
 
     def run(rates: Array, loss: Array, valid: Array, words: Array) -> SamplePaths:
-        gaps, services, erased = _draw(form, shared, paths, updates, loss, first_seed(words))
+        gaps, services, erased = _draw(
+            form, shared, paths, updates, loss, random.row_seeds(words, np.zeros(1, int))
+        )
         means = rates[0] / rates[1:, None, None]
         tolerance = tie_tolerance(rates) if form.ties else None
         times = _follow(form, shared, gaps, services * means, erased, tolerance)
@@ -154,7 +170,7 @@ def sample_paths(
         return SamplePaths(*(time * unit for time in times))
 
     arguments = (line.rates, line.loss, is_valid(line), checks.seed_words(key))
-    return sealed(run, *arguments, refusal=traces.NO_DERIVATIVE)
+    return in_float64(run, *arguments, refusal=traces.NO_DERIVATIVE)
 
 
 def replay(
@@ -197,7 +213,9 @@ def replay(
 
     def run(gaps: Array, services: Array, loss: Array, lost: Array, words: Array) -> SamplePaths:
         if lost is None:
-            erased = _draw(form, shared, 1, len(gaps), loss, first_seed(words))[2]
+            erased = _draw(
+                form, shared, 1, len(gaps), loss, random.row_seeds(words, np.zeros(1, int))
+            )[2]
         else:
             erased = (lost != 0).T[..., None]
         tolerance = xp.maximum(tie_tolerance(gaps), tie_tolerance(services))
@@ -211,7 +229,7 @@ def replay(
     if lost is None and key is None:
         lost = np.zeros(shape, bool)
     words = checks.seed_words(0 if key is None else key)
-    return sealed(run, gaps, services, line.loss, lost, words, refusal=traces.NO_DERIVATIVE)
+    return in_float64(run, gaps, services, line.loss, lost, words, refusal=traces.NO_DERIVATIVE)
 
 
 def _compiled(line: Line) -> tuple[Form, Shared]:
@@ -256,7 +274,7 @@ def _draw(
 
     def one_node(index: Array) -> tuple[Array, Array]:
         uniform = hops.by_update(seeds[index + 1], serial)
-        erased = hops.erasures(form, loss[index][None], uniform)
+        erased = uniform(clocks.LOSS_DRAW) < loss[index]
         return clocks.draw(form.families, shared.table, index + 1, uniform), erased
 
     gaps = clocks.draw(form.families, shared.table, 0, hops.by_update(seeds[0], serial))
@@ -272,32 +290,36 @@ def _follow(
     updates, paths = gaps.shape
     lane = jnp.arange(paths)[None]
     stamps = jax.lax.scan(lambda t, gap: (t + gap, t + gap), jnp.zeros(paths), gaps)[1]
-    serial = jnp.broadcast_to(jnp.arange(1.0, updates + 1)[:, None], gaps.shape)
     tolerance = None if tolerance is None else jnp.full(paths, tolerance)
-    start = start_markers((1,), paths, jnp.float64, serial=True)
-    end = jnp.zeros_like(start).at[:, STAMP].set(NEVER)
-    slots = jnp.concatenate([start, jnp.stack([stamps, stamps * 0, serial], axis=1), end])
-    source = Stream(slots, mask(jnp.ones((updates + 1, paths), bool), slots.dtype))
+    start = start_marker((paths,), jnp.float64, numbered=True)
+    end = Update(start.stamp + NEVER, start.stamp, start.stamp + updates + 1)
+    serial = jnp.broadcast_to(jnp.arange(1.0, updates + 1)[:, None], gaps.shape)
 
-    def cross(arrivals: Stream, item: tuple[Array, Array, Array]) -> tuple[Stream, Array]:
+    def joined(*parts: Update) -> Update:
+        return tree_map(
+            lambda *rows: jnp.concatenate([row.reshape(-1, paths) for row in rows]), *parts
+        )
+
+    def cross(arrivals: Update, item: tuple[Array, Array, Array]) -> tuple[Update, Array]:
         index, service, lost = item
-        own = (jnp.maximum(arrivals.slots[:-1, SERIAL].astype(int) - 1, 0), lane)
-        idle = node.idle(start[0])
-        out = node.hop(
-            form,
-            jnp.asarray(shared.discipline)[index],
-            idle,
-            arrivals,
-            service[own],
-            lost[own],
-            tolerance,
-        )[1]
-        # The node let each update out in a later slot: move them back, and end the stream again.
-        out = Stream(*(jnp.concatenate([a[1:], b[-1:]]) for a, b in zip(out, source, strict=True)))
-        serial = out.slots[:, SERIAL].astype(int)
-        place = jnp.where(serial > 0, serial - 1, updates)
+        own = (jnp.asarray(arrivals.serial)[:-1].astype(int) - 1, lane)
+        times = Clock(
+            *(
+                jnp.asarray(a).at[own].get(mode="clip", wrap_negative_indices=False)
+                for a in (service, lost)
+            )
+        )
+        discipline = jnp.asarray(shared.discipline)[index]
+        sent = hops.cross(
+            form, discipline, hops.idle(form, start), arrivals, times, jnp.ones(paths), tolerance
+        ).sent
+        # The node let each update out in a later cell: move them back, and end the stream again.
+        sent = tree_map(lambda rows: rows[1:], sent)
+        number = jnp.asarray(sent.serial).astype(int)
         left = jnp.full((updates, paths), jnp.inf)
-        return out, left.at[place, lane].set(out.stamp + out.delay, mode="drop")
+        place = jnp.where(number > 0, number - 1, updates)
+        return joined(sent, end), left.at[place, lane].set(sent.time, mode="drop")
 
+    source = joined(start, Update(stamps, stamps * 0, serial), end)
     departures = jax.lax.scan(cross, source, (jnp.arange(len(services)), services, erased))[1]
     return stamps.T, departures.T

@@ -8,24 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax import random
-from aoi_jax._jax.float64 import sealed
+from aoi_jax._jax.float64 import in_float64
 from aoi_jax._jax.memory import Memory, on_each_path
 from aoi_jax._jax.tracing import Array, Host, is_single, tree_map, xp
+from aoi_jax.arguments import Key, Name, Values
 from aoi_jax.engines.base import Numbers, PathInputs, Timing
+from aoi_jax.engines.choice import parted
+from aoi_jax.engines.engine import Engine
 from aoi_jax.engines.events.engine import Events
 from aoi_jax.engines.events.ledger import Fate
 from aoi_jax.engines.protocol.engine import Machine
-from aoi_jax.engines.queueing import QueueingEngine
 from aoi_jax.engines.stepping import Path, SteppingKernel
 from aoi_jax.engines.totals import Wanted
-from aoi_jax.model import checks
-from aoi_jax.model.arguments import Key, Name, Values
-from aoi_jax.model.network import Network
-from aoi_jax.model.protocols.protocol import Protocol
-from aoi_jax.model.tables import Table, Tabular
-from aoi_jax.simulation.options import first_seed
-from aoi_jax.simulation.simulator import numbers_of
+from aoi_jax.systems.network import Network
+from aoi_jax.systems.protocols.protocol import Protocol
+from aoi_jax.tables import Table, Tabular
 
 MAX_LINES = 20_000_000  # of all paths' traces
 NO_DERIVATIVE = (
@@ -74,7 +73,8 @@ class NetworkTrace(Tabular):
 
     def age(self, times: Values) -> Host:
         """(paths, times, places, sources). It means little after the last update."""
-        at, wiring = np.asarray(checks.times("times", times)), self.system.wiring
+        at = np.asarray(checks.times("times", times))
+        wiring = self.system.wiring
         found = np.full((self.path.max() + 1, len(at), wiring.reach.size), np.nan)
         for path, entry in np.ndindex(len(found), wiring.reach.size):
             if wiring.reach.flat[entry]:
@@ -92,7 +92,8 @@ class NetworkTrace(Tabular):
         return np.append(0, self.time[own]), np.append(0, self.generated[own])
 
     def to_table(self) -> Table:
-        net, (place, column) = self.system, np.divmod(self.entry, len(self.system.source_names))
+        net = self.system
+        place, column = np.divmod(self.entry, len(self.system.source_names))
         links = [*(f"{link.tail} -> {link.head}" for link in net.graph.links), ""]
         table = Table(len(self.time), [], "what became of each update, by path and time")
         table.add("path", "path", self.path, "d").add("time", "time", self.time, ".6g")
@@ -131,23 +132,51 @@ class ProtocolTrace(Tabular):
         self, node: Name | None = None, path: int = 0, source: None = None
     ) -> tuple[Host, Host]:
         """The corners (times, ages) of one monitor's age."""
-        monitor, path = (
-            self.system.entry(node, source),
-            checks.count("path", path, 0, len(self.time) - 1),
-        )
-        times, after = (
-            np.append(0, part) for part in (self.time[path], self.ages[path, :, monitor])
-        )
-        before = (
-            after[:-1]
-            + np.diff(times) * ~self.system.listing.frozen[np.asarray(self.state[path]), monitor]
-        )
+        monitor = self.system.entry(node, source)
+        path = checks.count("path", path, 0, len(self.time) - 1)
+        times, ages, slopes = self._stretches(path)
+        after = ages[:, monitor]
+        before = after[:-1] + np.diff(times) * slopes[:-1, monitor]
         return np.repeat(times, 2)[1:], np.append(np.stack([after[:-1], before], 1), after[-1])
+
+    def age(self, times: Values) -> Host:
+        """(paths, times, monitors). It is NaN after a path's last event."""
+        at = np.asarray(checks.times("times", times))
+        return np.stack([self._between_events(path, at)[0] for path in range(len(self.time))])
+
+    def running_average(self, times: Values) -> Host:
+        """The same for the age averaged from time 0."""
+        at = np.asarray(checks.times("times", times))
+        areas = np.stack([self._between_events(path, at)[1] for path in range(len(self.time))])
+        return np.asarray(areas / np.where(at > 0, at, 1)[:, None])
+
+    def _stretches(self, path: int) -> tuple[Host, Host, Host]:
+        """From time 0 and from each event: the time, and the monitors' ages and slopes."""
+        listing = self.system.listing
+        own = slice(listing.monitors)
+        ages = np.pad(np.asarray(self.ages[path, :, own], float), ((1, 0), (0, 0)))
+        states = np.append(self.state[path, 0], self.to[path])
+        slopes = ~listing.frozen[states, own] * (not listing.slotted)
+        return np.append(0.0, self.time[path]), ages, slopes
+
+    def _between_events(self, path: int, times: Host) -> tuple[Host, Host]:
+        """(times, monitors): the ages, and the areas under them."""
+        starts, ages, slopes = self._stretches(path)
+        widths = np.diff(starts)[:, None]
+        areas = np.pad(
+            np.cumsum(widths * (ages + slopes * np.append(widths, 0)[:, None] / 2)[:-1], 0),
+            ((1, 0), (0, 0)),
+        )
+        last = np.searchsorted(starts, times, "right") - 1
+        since = np.where(times <= starts[-1], times - starts[last], np.nan)[:, None]
+        grown = since * slopes[last]
+        return ages[last] + grown, areas[last] + since * (ages[last] + grown / 2)
 
     def to_table(self) -> Table | None:
         if not is_single(self.time, 2):
             return None
-        listing, path = self.system.listing, np.indices(self.time.shape)[0].ravel()
+        listing = self.system.listing
+        path = np.indices(self.time.shape)[0].ravel()
         table = Table(len(path), [], "each event, with the ages just after it")
         table.add("path", "path", path, "d").add("time", "time", np.ravel(self.time), ".6g")
         for key, names in (
@@ -167,7 +196,7 @@ def of_protocol(protocol: Protocol, key: Key, paths: int, events: int) -> Protoc
         "paths times events times ages", paths * events * len(protocol.listing.ages), 1, MAX_LINES
     )
     engine = Machine(protocol.distributions, protocol.structure, is_coupled=True)
-    notes, unit, _ = _follow(engine, numbers_of(protocol, key=key), paths, events, np.inf)
+    notes, unit, _ = _follow(engine, _numbers(protocol, key), paths, events, np.inf)
     notes = notes[:, :events]
     state, event, to = (
         xp.where(notes[..., i] < np.inf, notes[..., i], 0).astype(np.int32) for i in (1, 2, 3)
@@ -177,11 +206,13 @@ def of_protocol(protocol: Protocol, key: Key, paths: int, events: int) -> Protoc
 
 def of_network(net: Network, key: Key, paths: int, updates: int) -> NetworkTrace:
     """Follow each path until its sources have made so many updates in all."""
-    numbers, engine = numbers_of(net, key=key), Events.of(net).coupled()
+    numbers = _numbers(net, key)
+    engine = Events.of(net).coupled()
     checks.require_concrete(
         numbers, "a network's trace has no fixed length. Take it outside jit, vmap and grad."
     )
-    lines, timed = 4 * updates, net.wiring.fresh.all()  # with no updates to count, time counts
+    lines = 4 * updates
+    timed = net.wiring.fresh.all()  # with no updates to count, time counts
     while True:
         checks.count("the lines of all paths' traces", paths * lines, 1, MAX_LINES)
         notes, unit, faults = _follow(engine, numbers, paths, lines, updates if timed else np.inf)
@@ -204,16 +235,22 @@ def of_network(net: Network, key: Key, paths: int, updates: int) -> NetworkTrace
     )
 
 
+def _numbers(system: Network | Protocol, key: Key) -> Numbers:
+    numbers = parted(system, on_events=True).numbers
+    return numbers._replace(key=checks.seed_words(key)[None], stream=np.zeros(1, np.int32))
+
+
 def _follow(
-    engine: QueueingEngine, numbers: Numbers, paths: int, lines: int, end: float
+    engine: Engine, numbers: Numbers, paths: int, lines: int, end: float
 ) -> tuple[Any, Array, Array]:
     """So many notes of each path, unless time ``end`` comes first; the unit; the faults."""
     kernel = dataclasses.replace(
-        engine.kernel(Wanted(drops=engine.counts_drops)), notes=1 << lines.bit_length()
+        engine.kernel(Wanted(engine.tallies)), notes=1 << lines.bit_length()
     )  # type: ignore[type-var]
 
     def run(numbers: Numbers) -> tuple[Any, Array, Array]:
-        seeds, none = random.splitmix64(first_seed(numbers), np.arange(1, paths + 1)), np.zeros(1)
+        seeds = random.splitmix64(numbers.seed, np.arange(1, paths + 1))
+        none = np.zeros(1)
         inputs = engine.path_inputs(numbers, Timing(none, none, none), seeds[:1], np.ones(1, bool))
         unit = inputs.unit[0]
         inputs = tree_map(lambda a: xp.repeat(xp.moveaxis(a, -1, 0), paths, 0), inputs)._replace(
@@ -222,7 +259,7 @@ def _follow(
         notes, faults = _notes(kernel, inputs, engine.shared, end)
         return notes, unit, faults
 
-    return sealed(run, numbers, refusal=NO_DERIVATIVE)
+    return in_float64(run, numbers, refusal=NO_DERIVATIVE)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -233,7 +270,8 @@ def _notes(
     first = jax.vmap(lambda path: kernel.begin(path._replace(shared=shared)))(paths)
 
     def steps(path: Path, tables: dict[str, Any]) -> dict[str, Any]:
-        memory, path = Memory.of(tables, wide=False), path._replace(shared=shared)
+        memory = Memory.of(tables, wide=False)
+        path = path._replace(shared=shared)
         room = len(memory.table("notes")) - 1
         memory.repeat(
             lambda: (memory.table("noted")[0] < room) & (kernel.next_time(memory, path) < end),

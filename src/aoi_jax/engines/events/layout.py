@@ -1,10 +1,10 @@
 """A network as tables of whole numbers, so that one compiled kernel serves any graph of its size.
 
-A *slot* holds one clock: a source's, a poll link's, or one server's. Slots are in the order that
+A *timer* holds one clock: a source's, a poll link's, or one server's. Timers are in the order that
 events take at a tie: downstream first, and the sources last. An *entry* is what one place knows of
-one source. A *way* leads from an entry over a link to the next entry.
+one source. A *hop* leads from an entry over a link to the next entry.
 
-A link goes by the number of its first slot, which spares each event a look-up. A source has the
+A link goes by the number of its first timer, which spares each event a look-up. A source has the
 row of a link with one server and no room.
 """
 
@@ -13,23 +13,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_jax import checks
 from aoi_jax._jax.records import Records
 from aoi_jax._jax.tracing import Array, Host
 from aoi_jax.engines import clocks
-from aoi_jax.model import checks
-from aoi_jax.model.disciplines import MAX_ROOM
-from aoi_jax.model.distributions import Exponential
-from aoi_jax.model.network import Network
-from aoi_jax.model.wiring import Wiring
+from aoi_jax.systems.disciplines import MAX_ROOM
+from aoi_jax.systems.distributions import Exponential
+from aoi_jax.systems.network import Network
+from aoi_jax.systems.wiring import Wiring
 
-MAX_SLOTS, MAX_WAYS, MAX_WAITING = 2**18, 10_000_000, 2**24
-DELAY_ROOM, QUEUE_ROOM = 32, 512  # of a pure delay and an unbounded queue, to begin with
-SOURCE, POLL, SERVER = range(3)  # kinds of slot
+MAX_TIMERS = 2**18
+MAX_HOPS = 10_000_000
+MAX_WAITING = 2**24
+DELAY_CAPACITY = 32  # of a pure delay, to begin with
+QUEUE_CAPACITY = 512  # of an unbounded queue
+SOURCE, POLL, SERVER = range(3)  # kinds of timer
 NO_LINK = -1
 
 
-class Slot(NamedTuple):
-    """Whose clock a slot holds."""
+class Timer(NamedTuple):
+    """Whose clock a timer holds."""
 
     kind: Array
     clock: Array
@@ -38,7 +41,9 @@ class Slot(NamedTuple):
     first_copy: Array  # a poll link's rows of ``copies``
     copies: Array
     memoryless: Array
-    side: Array  # 1 if an earlier slot feeds one of its entries too. Its controls are kept apart.
+    merges: (
+        Array  # 1 if an earlier timer feeds one of its entries too. Its controls are kept apart.
+    )
 
 
 class Link(NamedTuple):
@@ -56,22 +61,22 @@ class Link(NamedTuple):
 
 
 class Exits(NamedTuple):
-    """The ways that leave an entry."""
+    """The hops that leave an entry."""
 
     first: Array
-    ways: Array
+    hops: Array
     routed: Array  # whether one of them is picked
     column: Array
-    sensor: Array  # a slot of its source, if that has one
+    sensor: Array  # a timer of its source, if that has one
 
 
-class Way(NamedTuple):
+class Hop(NamedTuple):
     """A link, and the entry that an update on it is bound for."""
 
     link: Array  # NO_LINK for a route whose link does not take this source
     entry: Array
-    route: Array  # the number of the link whose chance picks this way
-    rival: Array  # a slot that feeds the link's tail, if possible with other sources only
+    route: Array  # the number of the link whose chance picks this hop
+    rival: Array  # a timer that feeds the link's tail, if possible with other sources only
 
 
 class Copy(NamedTuple):
@@ -84,23 +89,23 @@ class Copy(NamedTuple):
 class Layout(NamedTuple):
     """All the tables. The last entry stands for every place that is always fresh."""
 
-    table: clocks.Table
-    slots: Records[Slot]
-    links: Records[Link]  # a row for each slot
+    table: clocks.ClockTable
+    timers: Records[Timer]
+    links: Records[Link]  # a row for each timer
     exits: Records[Exits]
-    ways: Records[Way]
+    hops: Records[Hop]
     copies: Records[Copy]
     phase: Array  # (clocks,): NaN where it is random
     burst: Array  # (links,)
     tail: Array  # (links,)
-    depth: Array  # (slots,): how many links lie before each
+    depth: Array  # (timers,): how many links lie before each
 
 
 class Features(NamedTuple):
     """What a kernel is compiled for. What no link has costs nothing."""
 
     families: tuple[clocks.Family, ...]
-    slots: int
+    timers: int
     entries: int
     columns: int
     waiting: int  # places in all rings
@@ -108,7 +113,7 @@ class Features(NamedTuple):
     most_routes: int
     most_copies: int  # in one poll
     most_servers: int
-    sides: int
+    entry_inlets: int
     memoryless: bool  # whether every clock is
     preempts: bool
     replaces: bool
@@ -120,17 +125,19 @@ class Features(NamedTuple):
 
 
 def lay_out(
-    net: Network, entries: Host, room: int | None, growth: int, ties: bool
+    net: Network, entries: Host, capacity: int | None, growth: int, ties: bool
 ) -> tuple[Features, Layout]:
     """The tables of a network. ``entries`` are the flat indices that have an age."""
-    wiring, columns, fresh = net.wiring, len(net.source_names), len(entries)
+    wiring = net.wiring
+    columns = len(net.source_names)
+    fresh = len(entries)
     entry = np.full(wiring.reach.shape, fresh)
     entry.ravel()[entries] = np.arange(fresh)
     depth = _depths(net)[wiring.tail]
     order = np.argsort(-depth, kind="stable")
-    links = _links(net, room, growth)
-    first_slot = np.zeros(len(order), int)
-    first_slot[order] = np.cumsum(links.servers[order]) - links.servers[order]
+    links = _links(net, capacity, growth)
+    first_timer = np.zeros(len(order), int)
+    first_timer[order] = np.cumsum(links.servers[order]) - links.servers[order]
 
     link, column = np.nonzero(wiring.loaded & wiring.polls[:, None] & (entry[wiring.head] < fresh))
     copies = Copy(
@@ -139,48 +146,46 @@ def lay_out(
     copy_count = np.bincount(link, minlength=len(order))
     first_copy = np.cumsum(copy_count) - copy_count
 
-    sources, owner = (
-        np.flatnonzero(~wiring.fresh),
-        np.repeat(order, np.asarray(links.servers)[order]),
-    )
-    checks.count("the number of servers and sources", len(owner) + len(sources), 1, MAX_SLOTS)
+    sources = np.flatnonzero(~wiring.fresh)
+    owner = np.repeat(order, np.asarray(links.servers)[order])
+    checks.count("the number of servers and sources", len(owner) + len(sources), 1, MAX_TIMERS)
 
-    def by_slot(of_links: Array, of_sources: Host | int = 0) -> Host:
+    def by_timer(of_links: Array, of_sources: Host | int = 0) -> Host:
         return np.append(of_links[owner], np.full(len(sources), of_sources))
 
     phases = [math.nan if one.phase == "random" else one.phase for one in net.graph.sources]
     phase = np.append(np.array(phases, float), np.ones(len(order)))
     memoryless = np.array([shape == Exponential() for shape in net.distributions]) & (phase == 1)
-    clock = by_slot(net.source_count + np.arange(len(order)), sources)
-    slots = Slot(
-        kind=by_slot(np.where(wiring.polls, POLL, SERVER), SOURCE),
+    clock = by_timer(net.source_count + np.arange(len(order)), sources)
+    timers = Timer(
+        kind=by_timer(np.where(wiring.polls, POLL, SERVER), SOURCE),
         clock=clock,
-        link=by_slot(first_slot, len(owner) + np.arange(len(sources))),
-        entry=by_slot(
+        link=by_timer(first_timer, len(owner) + np.arange(len(sources))),
+        entry=by_timer(
             np.where(copy_count > 0, copies.entry[first_copy], fresh),
             entry[wiring.home, wiring.column][sources],
         ),
-        first_copy=by_slot(first_copy),
-        copies=by_slot(copy_count),
+        first_copy=by_timer(first_copy),
+        copies=by_timer(copy_count),
         memoryless=memoryless[clock],
-        side=by_slot(_merges(wiring, entry)),
+        merges=by_timer(_merges(wiring, entry)),
     )
-    exits, ways = _ways(net, entry, entries, first_slot, clock)
+    exits, hops = _hops(net, entry, entries, first_timer, clock)
     families, table = clocks.tabulate(net.distributions)
     displaces = (links.preempts | links.replaces) & ~links.per_source
     waiting = int((links.ring_mask + 1)[links.room > 0].sum())
     features = Features(
         families=families,
-        slots=len(slots.kind),
+        timers=len(timers.kind),
         entries=fresh,
         columns=columns,
         waiting=checks.count("the waiting places of all links", waiting, 0, MAX_WAITING),
-        most_offers=int(np.where(exits.routed, 1, exits.ways).max()),
-        most_routes=int((exits.ways * exits.routed).max()),
+        most_offers=int(np.where(exits.routed, 1, exits.hops).max()),
+        most_routes=int((exits.hops * exits.routed).max()),
         most_copies=int(copy_count.max()),
         most_servers=int(links.servers.max()),
-        memoryless=bool(slots.memoryless.all()),
-        sides=1 + int(slots.side.any()),
+        memoryless=bool(timers.memoryless.all()),
+        entry_inlets=1 + int(timers.merges.any()),
         preempts=bool(links.preempts.any()),
         replaces=bool(links.replaces.any()),
         rivals=bool((displaces & ~wiring.polls & (wiring.loaded.sum(1) > 1)).any()),
@@ -191,30 +196,34 @@ def lay_out(
     )
     layout = Layout(
         table,
-        Records.of(slots),
-        Records.of(Link._make(map(by_slot, links))._replace(servers=by_slot(links.servers, 1))),
+        Records.of(timers),
+        Records.of(Link._make(map(by_timer, links))._replace(servers=by_timer(links.servers, 1))),
         Records.of(exits),
-        Records.of(ways),
+        Records.of(hops),
         Records.of(copies),
         phase=phase,
         burst=wiring.burst,
         tail=wiring.tail,
-        depth=by_slot(depth),
+        depth=by_timer(depth),
     )
     return features, layout
 
 
-def _links(net: Network, room: int | None, growth: int) -> Link:
+def _links(net: Network, capacity: int | None, growth: int) -> Link:
     """The links, in the network's order. One that carries nothing gets no server."""
-    wiring, rules = net.wiring, [link.rule for link in net.graph.links]
+    wiring = net.wiring
+    rules = [link.rule for link in net.graph.links]
     given = np.array([link.servers for link in net.graph.links], float)
-    used, endless = wiring.loaded.any(1), given == math.inf
-    servers = np.where(endless, (room or DELAY_ROOM) * growth, given).astype(int) * used
+    used = wiring.loaded.any(1)
+    endless = given == math.inf
+    servers = np.where(endless, (capacity or DELAY_CAPACITY) * growth, given).astype(int) * used
 
     per_source = np.array([rule.per_source for rule in rules])
     rooms = np.where(endless | ~used, 0, [float(rule.room) for rule in rules])
     rooms *= np.where(per_source, wiring.loaded.sum(1), 1)
-    places = np.where(rooms < np.inf, rooms, min((room or QUEUE_ROOM) * growth**2, MAX_ROOM))
+    places = np.where(
+        rooms < np.inf, rooms, min((capacity or QUEUE_CAPACITY) * growth**2, MAX_ROOM)
+    )
     ring = np.where(places > 0, 2 ** np.ceil(np.log2(np.maximum(places, 1))), 0).astype(int)
     discards = np.array([rule.discards for rule in rules])
     return Link(
@@ -230,29 +239,31 @@ def _links(net: Network, room: int | None, growth: int) -> Link:
     )
 
 
-def _ways(
-    net: Network, entry: Host, entries: Host, first_slot: Host, clock: Host
-) -> tuple[Exits, Way]:
-    """A routed place has a way for each link: one that refuses a source still takes its share."""
-    wiring, fresh = net.wiring, len(entries)
+def _hops(
+    net: Network, entry: Host, entries: Host, first_timer: Host, clock: Host
+) -> tuple[Exits, Hop]:
+    """A routed place has a hop for each link: one that refuses a source still takes its share."""
+    wiring = net.wiring
+    fresh = len(entries)
     takes = wiring.loaded & ~wiring.polls[:, None]
     link, column = np.nonzero((takes | wiring.routed[:, None]) & (entry[wiring.tail] < fresh))
-    checks.count("the links times the sources that they carry", len(link), 0, MAX_WAYS)
+    checks.count("the links times the sources that they carry", len(link), 0, MAX_HOPS)
     order = np.argsort(entry[wiring.tail[link], column], kind="stable")
-    link, column = link[order], column[order]
+    link = link[order]
+    column = column[order]
     origin = entry[wiring.tail[link], column]
     count = np.bincount(origin, minlength=fresh + 1)
     routed = np.bincount(origin, wiring.routed[link], fresh + 1) > 0
     columns = np.append(entries % entry.shape[1], 0)
-    slot = np.zeros(len(net.distributions), int)  # of each clock
-    slot[clock] = np.arange(len(clock))
+    timer = np.zeros(len(net.distributions), int)  # of each clock
+    timer[clock] = np.arange(len(clock))
     sensor = np.zeros(entry.shape[1], int)
-    sensor[wiring.column] = slot[: net.source_count]
+    sensor[wiring.column] = timer[: net.source_count]
     exits = Exits(np.cumsum(count) - count, count, routed, columns, sensor[columns])
-    over = np.where(takes[link, column], first_slot[link], NO_LINK)
-    rival = slot[_rivals(wiring, wiring.tail[link], column)]
-    ways = Way(over, entry[wiring.head[link], column], link, rival)
-    return exits, Way._make(np.append(field, 0) for field in ways)
+    over = np.where(takes[link, column], first_timer[link], NO_LINK)
+    rival = timer[_rivals(wiring, wiring.tail[link], column)]
+    hops = Hop(over, entry[wiring.head[link], column], link, rival)
+    return exits, Hop._make(np.append(field, 0) for field in hops)
 
 
 def _rivals(wiring: Wiring, place: Host, column: Host) -> Host:
@@ -260,8 +271,10 @@ def _rivals(wiring: Wiring, place: Host, column: Host) -> Host:
     feeding = np.flatnonzero(np.append(~wiring.fresh, wiring.loaded.any(1)))
     fed = np.append(wiring.home, wiring.head)[feeding]
     first, last = np.zeros((2, wiring.places), int)
-    first[fed[::-1]], last[fed] = feeding[::-1], feeding
-    clock, sources = first[place], len(wiring.home)
+    first[fed[::-1]] = feeding[::-1]
+    last[fed] = feeding
+    clock = first[place]
+    sources = len(wiring.home)
     brings = np.where(
         clock < sources,
         wiring.column[np.minimum(clock, sources - 1)] == column,
@@ -278,7 +291,7 @@ def _merges(wiring: Wiring, entry: Host) -> Host:
 
 
 def _depths(net: Network) -> Host:
-    """For each place, the longest way to it from a source; with a cycle, the shortest."""
+    """For each place, the longest route to it from a source; with a cycle, the shortest."""
     wiring = net.wiring
     shortest = np.nan_to_num(wiring.hops(wiring.home), posinf=0).astype(int)
     depth = shortest

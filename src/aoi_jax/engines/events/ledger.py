@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from aoi_jax._jax.memory import Memory, Table
+from aoi_jax._jax.memory import Memory, MemoryTable
 from aoi_jax._jax.records import Records, choose, look_up
 from aoi_jax._jax.tracing import Array
-from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Layout, Slot
+from aoi_jax.engines.events.layout import SERVER, SOURCE, Features, Layout, Timer
 from aoi_jax.engines.stepping import Path, SteppingKernel
 
 
@@ -27,15 +27,15 @@ class Update(NamedTuple):
 
 
 class Server(NamedTuple):
-    """What a slot holds."""
+    """What a timer holds."""
 
     due: Array  # when its clock ends; inf if it is idle
     update: Update
-    draw: Any = None  # the length of that clock, in mean times, if scores or controls are wanted
+    draw: Any = None  # the length of that clock, in mean times, for scores, controls and pauses
 
 
 class Speed(NamedTuple):
-    """Of a slot's clock. To multiply by the rate is quicker than to divide by the mean."""
+    """Of a timer's clock. To multiply by the rate is quicker than to divide by the mean."""
 
     mean: Array
     rate: Array
@@ -45,7 +45,7 @@ class Numbers(NamedTuple):
     """What a step needs of a path's numbers."""
 
     speeds: Records[Speed]
-    loss: Array  # (slots, 2): the chance of a loss after a success, and after a loss
+    loss: Array  # (timers, 2): the chance of a loss after a success, and after a loss
     routes: Array  # (links,): the chances of the routes before each, at its place
     slack: Array  # the gap below which two times tie
 
@@ -78,10 +78,14 @@ class Ledger:
     def __init__(
         self, kernel: SteppingKernel, features: Features, memory: Memory, path: Path
     ) -> None:
-        self.kernel, self.features, self.memory, self.path = kernel, features, memory, path
-        self.wanted, self.keeps_notes = kernel.wanted, kernel.notes > 0
+        self.kernel = kernel
+        self.features = features
+        self.memory = memory
+        self.path = path
+        self.wanted = kernel.wanted
+        self.keeps_notes = kernel.notes > 0
         self.layout: Layout = path.shared
-        self.freshest: Table[Update] = memory.table("freshest")
+        self.freshest: MemoryTable[Update] = memory.table("freshest")
 
     def known(self, entry: Array, tick: Update, now: Array) -> Update:
         """The freshest update of an entry. An always-fresh one has a new one at each ``tick``."""
@@ -91,24 +95,27 @@ class Ledger:
     def generate(self, new: Array, update: Update, now: Array) -> Update:
         """Stamp and number an update, if it is ``new``."""
         if self.wanted.versions:
-            made, column = self.memory.table("made"), self.layout.exits[update.entry].column
+            made = self.memory.table("made")
+            column = self.layout.exits[update.entry].column
             count, times = made[column]
             made[column] = jnp.stack([count + new, times + new * (self.path.origin + now)])
             update = update._replace(version=jnp.where(new, count + 1, update.version))
         return update._replace(stamp=self.memory.choose(new, now, update.stamp))
 
-    def deliver(self, update: Update, slot: Slot, now: Array) -> Array:
+    def deliver(self, update: Update, timer: Timer, now: Array) -> Array:
         """Hand an update to its entry, and tell whether it is fresher than what was there."""
-        entry, old = update.entry, self.freshest[update.entry]
+        entry = update.entry
+        old = self.freshest[update.entry]
         fresher = update.stamp > old.stamp
         self.freshest[entry] = kept = choose(fresher, update._replace(entry=None, gain=None), old)
-        age, drop = now - update.stamp, kept.stamp - old.stamp
+        age = now - update.stamp
+        drop = kept.stamp - old.stamp
         lag = (kept.version - old.version) * (self.path.origin + now) if self.wanted.versions else 0
-        key = update.serial + entry if self.wanted.penalty else entry
+        key = update.serial + entry if self.wanted.samples else entry
         self.memory.add("sums", entry, self.terms(entry, age, drop, 1.0 * fresher, lag, key))
         fate = jnp.where(fresher, Fate.DELIVERED, Fate.STALE)
-        fate = jnp.where(slot.kind == SOURCE, Fate.GENERATED, fate)
-        self.note(fate, slot.link, update, now, fresher | (slot.kind == SERVER))
+        fate = jnp.where(timer.kind == SOURCE, Fate.GENERATED, fate)
+        self.note(fate, timer.link, update, now, fresher | (timer.kind == SERVER))
         return jnp.asarray(fresher)
 
     def terms(
@@ -118,10 +125,9 @@ class Ledger:
         thresholds = look_up(
             self.path.inputs.thresholds, jnp.minimum(entry, self.features.entries - 1)
         )
-        area, square, later = self.kernel.areas(self.path, jnp.asarray(thresholds), age, drop, key)
-        return jnp.hstack(
-            [area, count, count * age, *square, *[lag] * self.wanted.versions, *later]
-        )
+        area, *others = self.kernel.areas(self.path, jnp.asarray(thresholds), age, drop, key)
+        tallies = [lag] if self.wanted.versions else []
+        return jnp.hstack([area, count, count * age, *tallies, *others])
 
     def dropped(self, link: Array, update: Update, now: Array, happens: Array | bool) -> None:
         """A link had no place for an update. If it should be unbounded, that is our fault."""
@@ -134,8 +140,10 @@ class Ledger:
     ) -> None:
         """Write a line of the trace, if there is one."""
         if self.keeps_notes:
-            notes, count = self.memory.table("notes"), self.memory.table("noted")
+            notes = self.memory.table("notes")
+            count = self.memory.table("noted")
             line = jnp.minimum(jnp.where(happens, count[0], len(notes)), len(notes) - 1)
-            origin, number = self.path.origin, self.layout.links[link].number
+            origin = self.path.origin
+            number = self.layout.links[link].number
             notes[line] = Note(origin + now, fate, number, origin + update.stamp, update.entry)
             count[0] = count[0] + happens

@@ -3,12 +3,15 @@
 Each draw has the controls that it has in every engine. Where one update can push out another, the
 outcome also depends on clocks that are already running. What remains of a memoryless clock is as
 good as a new draw, so it has a score too, whose weight is the gain that is at stake.
+
+Controls are summed by *inlet*. An entry has one inlet for the first link that feeds it, and where
+links merge, a second for all the others.
 """
 
 import jax.numpy as jnp
 import numpy as np
 
-from aoi_jax._jax.memory import Memory, Table
+from aoi_jax._jax.memory import Memory, MemoryTable
 from aoi_jax._jax.records import Int
 from aoi_jax._jax.tracing import Array, Host
 from aoi_jax.engines import clocks
@@ -21,29 +24,33 @@ from aoi_jax.engines.totals import CONTROLS, Wanted, controls_of_a_draw
 _SERVICE, _RIVAL, _SENSOR = range(CONTROLS, CONTROLS + 3)
 
 
-def controls_of_a_site(features: Features) -> int:
+def controls_of_an_inlet(features: Features) -> int:
     """How many columns a network needs."""
     return _SENSOR + 1 if features.rivals else CONTROLS + features.replaces
 
 
-def used_sites(features: Features, layout: Layout) -> Host:
-    """(entries, sides): the sites that any draw can be put down to."""
-    slots, ways = layout.slots.columns, layout.ways.columns
-    used, real = np.zeros((features.entries + 1, features.sides), bool), ways.link[:-1] != NO_LINK
-    used[ways.entry[:-1][real], slots.side[ways.link[:-1][real]]] = True
-    used[slots.entry, slots.side] = True
+def used_inlets(features: Features, layout: Layout) -> Host:
+    """(entries, entry_inlets): the inlets that any draw can be put down to."""
+    timers = layout.timers.columns
+    hops = layout.hops.columns
+    used = np.zeros((features.entries + 1, features.entry_inlets), bool)
+    real = hops.link[:-1] != NO_LINK
+    used[hops.entry[:-1][real], timers.merges[hops.link[:-1][real]]] = True
+    used[timers.entry, timers.merges] = True
     return used[:-1]
 
 
 class Scores:
-    """The scoring half of a step. Controls are summed by *site*: an entry, and a side to it."""
+    """The scoring half of a step. Controls are summed by inlet."""
 
     def __init__(self, wanted: Wanted, features: Features, memory: Memory, path: Path) -> None:
-        self.wanted, self.features, self.memory = wanted, features, memory
+        self.wanted = wanted
+        self.features = features
+        self.memory = memory
         self.layout: Layout = path.shared
         self.numbers: Numbers = path.derived
         self.table = self.layout.table._replace(parameter=path.inputs.shapes)
-        self.servers: Table[Server] = memory.table("servers")
+        self.servers: MemoryTable[Server] = memory.table("servers")
 
     def with_gain(self, update: Update, ahead: Update | None = None) -> Update:
         """Note how much fresher an update is than its entry, and than one that is ``ahead``."""
@@ -56,25 +63,26 @@ class Scores:
         gain = update.stamp - known
         return update._replace(gain=jnp.where(gain > 0, gain, 0))
 
-    def ended(self, slot: Array, server: Server, now: Array) -> None:
+    def ended(self, timer: Array, server: Server, now: Array) -> None:
         """Count the scores of a draw that has run to its end."""
-        self._count(slot, server, now, ended=True)
+        self._count(timer, server, now, ended=True)
 
-    def cut_short(self, slot: Array, server: Server, now: Array) -> None:
+    def cut_short(self, timer: Array, server: Server, now: Array) -> None:
         """Count those of a preempted one."""
-        self._count(slot, server, now, ended=False)
+        self._count(timer, server, now, ended=False)
 
-    def _count(self, slot: Array, server: Server, now: Array, *, ended: bool) -> None:
+    def _count(self, timer: Array, server: Server, now: Array, *, ended: bool) -> None:
         if self.wanted.any_scores:
-            controls, scores = self.of_draw(slot, server, now, ended)
+            controls, scores = self.of_draw(timer, server, now, ended)
             if self.wanted.controls:
-                self.memory.add("controls", self.site(slot, server.update), controls)
+                self.memory.add("controls", self.inlet(timer, server.update), controls)
             if self.wanted.scores:
-                self.memory.add("scores", self.layout.slots[slot].clock, scores)
+                self.memory.add("scores", self.layout.timers[timer].clock, scores)
 
-    def of_draw(self, slot: Array, server: Server, now: Array, ended: bool) -> tuple[Array, Array]:
+    def of_draw(self, timer: Array, server: Server, now: Array, ended: bool) -> tuple[Array, Array]:
         """The controls of a running draw so far, and its score with its count."""
-        clock, (mean, rate) = self.layout.slots[slot].clock, self.numbers.speeds[slot]
+        clock = self.layout.timers[timer].clock
+        mean, rate = self.numbers.speeds[timer]
         ran = server.draw if ended else server.draw - (server.due - now) * rate
         first, second, count = clocks.scores(
             self.features.families, self.table, clock, server.draw, ran, ended
@@ -84,58 +92,61 @@ class Scores:
         controls = controls_of_a_draw(first, second, mean, gain, age)
         return jnp.stack(controls), jnp.stack([first, count])
 
-    def waits(self, way: Int, slot: Array, update: Update, now: Array) -> None:
+    def waits(self, hop: Int, timer: Array, update: Update, now: Array) -> None:
         """An update takes a waiting place: its gain comes no sooner than the service ends."""
-        self._remainder(_SERVICE, slot, update, slot, now)
-        self.exposed(way, slot, update, now)
+        self._remainder(_SERVICE, timer, update, timer, now)
+        self.exposed(hop, timer, update, now)
 
-    def exposed(self, way: Int, slot: Array, update: Update, now: Array) -> None:
-        """Another source's update may push this one out, until the service in its slot ends."""
+    def exposed(self, hop: Int, timer: Array, update: Update, now: Array) -> None:
+        """Another source's update may push this one out, until the service in its timer ends."""
         if self.wanted.controls and self.features.rivals:
-            rival = self.layout.ways[way].rival
-            self._remainder(_RIVAL, slot, update, rival, now, until=self._due(slot))
+            rival = self.layout.hops[hop].rival
+            self._remainder(_RIVAL, timer, update, rival, now, until=self._due(timer))
 
-    def ousted(self, slot: Array, old: Update, new: Update, now: Array) -> None:
+    def ousted(self, timer: Array, old: Update, new: Update, now: Array) -> None:
         """An update loses its waiting place, so the service no longer matters to it."""
         if self.wanted.controls:
-            self._remainder(_SERVICE, slot, old._replace(gain=-old.gain), slot, now)
-            self.pushed_out(slot, old, new, now)
+            self._remainder(_SERVICE, timer, old._replace(gain=-old.gain), timer, now)
+            self.pushed_out(timer, old, new, now)
 
-    def pushed_out(self, slot: Array, old: Update, new: Update, now: Array) -> None:
+    def pushed_out(self, timer: Array, old: Update, new: Update, now: Array) -> None:
         """A gain that is lost to another source comes back with the next tick of its own."""
         if self.features.rivals:
             sensor = self.layout.exits[old.entry].sensor
             self.memory.when(
-                old.entry != new.entry, lambda: self._remainder(_SENSOR, slot, old, sensor, now)
+                old.entry != new.entry, lambda: self._remainder(_SENSOR, timer, old, sensor, now)
             )
 
     def _remainder(
         self,
         column: int,
-        slot: Array,
+        timer: Array,
         update: Update,
         other: Array,
         now: Array,
         until: Array | None = None,
     ) -> None:
-        """Add an update's gain times the score of what remains of an ``other`` slot's clock."""
+        """Add an update's gain times the score of what remains of an ``other`` timer's clock."""
         if not self.wanted.controls:
             return
         due = self._due(other)
         score = self.numbers.speeds[other].mean - (due - now)
         if until is not None:  # a clock that runs past that time scores only the time so far
             score = jnp.where(due < until, score, now - until)
-        memoryless = self.features.memoryless or self.layout.slots[other].memoryless > 0
-        site, term = self.site(slot, update), (update.gain * score)[None]
+        memoryless = self.features.memoryless or self.layout.timers[other].memoryless > 0
+        inlet = self.inlet(timer, update)
+        term = (update.gain * score)[None]
         self.memory.when(
-            memoryless & (due < jnp.inf), lambda: self.memory.add("controls", site, term, column)
+            memoryless & (due < jnp.inf), lambda: self.memory.add("controls", inlet, term, column)
         )
 
-    def site(self, slot: Array, update: Update) -> Array:
-        """The row of controls for an update in a slot."""
-        if self.features.sides == 1:
+    def inlet(self, timer: Array, update: Update) -> Array:
+        """The row of controls for an update in a timer."""
+        if self.features.entry_inlets == 1:
             return jnp.asarray(update.entry)
-        return jnp.asarray(update.entry * self.features.sides + self.layout.slots[slot].side)
+        return jnp.asarray(
+            update.entry * self.features.entry_inlets + self.layout.timers[timer].merges
+        )
 
-    def _due(self, slot: Array) -> Array:
-        return self.servers.field(slot, lambda server: server.due)
+    def _due(self, timer: Array) -> Array:
+        return self.servers.field(timer, lambda server: server.due)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from aoi_jax._jax import random
-from aoi_jax._jax.memory import Memory, Table
+from aoi_jax._jax.memory import Memory, MemoryTable
 from aoi_jax._jax.records import Int, choose, look_up
 from aoi_jax._jax.tracing import Array
 from aoi_jax.engines import clocks
@@ -21,12 +21,12 @@ from aoi_jax.engines.events.layout import (
     Features,
     Layout,
     Link,
-    Slot,
+    Timer,
 )
 from aoi_jax.engines.events.ledger import Fate, Ledger, Numbers, Server, Update
 from aoi_jax.engines.events.scores import Scores
 from aoi_jax.engines.stepping import Path, take_draw
-from aoi_jax.model.distributions import Uniforms
+from aoi_jax.systems.distributions import Uniforms
 
 SERIALS = 2**20  # what a clock adds to its serial number at each tick; no system has more clocks
 
@@ -44,17 +44,20 @@ class Step:
     """The rules, for the event that comes next."""
 
     def __init__(self, features: Features, memory: Memory, path: Path, ledger: Ledger) -> None:
-        self.features, self.memory, self.path, self.ledger = features, memory, path, ledger
+        self.features = features
+        self.memory = memory
+        self.path = path
+        self.ledger = ledger
         self.scores = Scores(ledger.wanted, features, memory, path)
         self.layout: Layout = path.shared
         self.numbers: Numbers = path.derived
-        self.agenda = Agenda(memory, features.slots)
-        self.servers: Table[Server] = memory.table("servers")
-        self.links: Table[LinkState] = memory.table("links")
-        self.waiting: Table[Update] = memory.table("waiting")  # a ring for each link
-        self.tickets: Table[Array] = memory.table("tickets")  # the last one given on each way
-        self.idle_servers: Table[Array] = memory.table("idle")  # a stack for each link
-        self.clock: Table[Array] = memory.table("now")
+        self.agenda = Agenda(memory, features.timers)
+        self.servers: MemoryTable[Server] = memory.table("servers")
+        self.links: MemoryTable[LinkState] = memory.table("links")
+        self.waiting: MemoryTable[Update] = memory.table("waiting")  # a ring for each link
+        self.tickets: MemoryTable[Array] = memory.table("tickets")  # the last one given on each hop
+        self.idle_servers: MemoryTable[Array] = memory.table("idle")  # a stack for each link
+        self.clock: MemoryTable[Array] = memory.table("now")
 
     def __call__(self) -> None:
         """The earliest clock ends, and what it held or fetched reaches the next place."""
@@ -62,50 +65,54 @@ class Step:
         if self.features.ties:
             slack = self.numbers.slack + clocks.ROUNDING * self.agenda.next_time
         index = self.agenda.earliest(slack)
-        slot, server = self.layout.slots[index], self.servers[index]
+        timer = self.layout.timers[index]
+        server = self.servers[index]
         if self.features.most_servers == 1:
-            slot = slot._replace(link=index)
+            timer = timer._replace(link=index)
         now = server.due
         if slack is not None:  # ties are made exact, so that rounding cannot build up
             now = jnp.where(now <= self.clock[0] + slack, self.clock[0], now)
         self.clock[0] = self.now = now
 
         self.scores.ended(index, server, now)
-        update = self.ledger.generate(slot.kind == SOURCE, server.update, now)
-        lost = self.is_lost(slot, update)
-        self.finish(index, slot, update)
-        self.ledger.note(Fate.LOST, slot.link, update, now, lost & (slot.kind == SERVER))
-        self.memory.when(~lost if self.features.lossy else True, lambda: self.leave(slot, update))
+        update = self.ledger.generate(timer.kind == SOURCE, server.update, now)
+        lost = self.is_lost(timer, update)
+        self.finish(index, timer, update)
+        self.ledger.note(Fate.LOST, timer.link, update, now, lost & (timer.kind == SERVER))
+        self.memory.when(~lost if self.features.lossy else True, lambda: self.leave(timer, update))
         self.agenda.play_final()
 
-    def finish(self, index: Array, slot: Slot, done: Update) -> None:
+    def finish(self, index: Array, timer: Timer, done: Update) -> None:
         """A service ends, and the update that has waited longest starts its own.
 
         A source and a poll link never rest. In place of an update they hold its serial number.
         """
         serial = None if done.serial is None else done.serial + SERIALS
         following = done._replace(stamp=self.now, serial=serial)
-        busy = slot.kind != SERVER
+        busy = timer.kind != SERVER
         pools = self.features.most_servers > 1
         if self.features.waiting or pools:
-            link, state = self.layout.links[slot.link], self.links[slot.link]
+            link = self.layout.links[timer.link]
+            state = self.links[timer.link]
             waits = state.joined > state.left
             following = self.memory.choose(waits, self.waiting[_place(link, state.left)], following)
             busy |= waits
             idle = state.idle + ~busy if pools else None
-            self.links[slot.link] = state._replace(left=state.left + waits, idle=idle)
+            self.links[timer.link] = state._replace(left=state.left + waits, idle=idle)
             if pools:
-                self.idle_servers.set(slot.link + state.idle, index, where=~busy)
+                self.idle_servers.set(timer.link + state.idle, index, where=~busy)
         self.serve(index, self.scores.with_gain(following, done), busy)
 
-    def offer(self, way: Int, update: Update) -> None:
+    def offer(self, hop: Int, update: Update) -> None:
         """An update reaches a link: it starts its service, waits, or is dropped."""
-        number, entry, *_ = self.layout.ways[way]
+        number, entry, *_ = self.layout.hops[hop]
         link = self.layout.links[number]
         index = self.server_for(number, link)
         server = self.servers[index]
-        busy, preempts = server.due < jnp.inf, link.preempts > 0
-        update, held_up = update._replace(entry=entry), busy & ~preempts
+        busy = server.due < jnp.inf
+        preempts = link.preempts > 0
+        update = update._replace(entry=entry)
+        held_up = busy & ~preempts
 
         def preempt() -> None:
             self.scores.cut_short(index, server, self.now)
@@ -119,25 +126,26 @@ class Step:
             new = self.scores.with_gain(update)
             self.serve(index, new, True)
             if self.features.preempts:
-                self.memory.when(preempts, lambda: self.scores.exposed(way, index, new, self.now))
+                self.memory.when(preempts, lambda: self.scores.exposed(hop, index, new, self.now))
 
         if self.features.preempts:
             self.memory.seldom(busy & preempts, preempt)
         if self.features.waiting:
-            self.memory.seldom(held_up & (link.room > 0), lambda: self.wait(way, number, update))
+            self.memory.seldom(held_up & (link.room > 0), lambda: self.wait(hop, number, update))
         self.ledger.dropped(number, update, self.now, held_up & (link.room == 0))
         self.memory.when(~held_up, start)
 
-    def wait(self, way: Int, number: Array, update: Update) -> None:
+    def wait(self, hop: Int, number: Array, update: Update) -> None:
         """An update finds every server busy, at a link with a waiting room."""
-        link, state = self.layout.links[number], self.links[number]
+        link = self.layout.links[number]
+        state = self.links[number]
         update = self.scores.with_gain(update, self.servers[number].update)
         ticket = state.joined
         has_turn: Array = jnp.array(False)
         if self.features.conflates:  # it takes over the turn of its source's waiting update
-            has_turn = (link.per_source > 0) & (self.tickets[way] >= state.left)
-            ticket = jnp.where(has_turn, self.tickets[way], ticket)
-            self.tickets[way] = ticket
+            has_turn = (link.per_source > 0) & (self.tickets[hop] >= state.left)
+            ticket = jnp.where(has_turn, self.tickets[hop], ticket)
+            self.tickets[hop] = ticket
         full = ~has_turn & (state.joined - state.left >= link.room)
         ousts = full & (link.replaces > 0)
         refused = full & ~ousts
@@ -150,68 +158,72 @@ class Step:
         if self.features.replaces:
             self.memory.when(ousts | has_turn, oust)
             self.memory.when(
-                link.replaces > 0, lambda: self.scores.waits(way, number, update, self.now)
+                link.replaces > 0, lambda: self.scores.waits(hop, number, update, self.now)
             )
         self.ledger.dropped(number, update, self.now, refused)
         self.waiting.set(_place(link, ticket), update, where=~refused)
         joins = ~has_turn & ~refused
         self.links[number] = state._replace(joined=state.joined + joins, left=state.left + ousts)
 
-    def is_lost(self, slot: Slot, update: Update) -> Array:
+    def is_lost(self, timer: Timer, update: Update) -> Array:
         """Whether what leaves a link is erased. In a burst, that depends on the one before."""
         if not self.features.lossy:
             return jnp.array(False)
-        state = self.links[slot.link]
-        chance = look_up(look_up(self.numbers.loss, slot.link), state.losing)
-        lost = self.uniform(slot.clock, update)(clocks.LOSS_DRAW) < chance
-        self.links[slot.link] = state._replace(losing=lost)
+        state = self.links[timer.link]
+        chance = look_up(look_up(self.numbers.loss, timer.link), state.losing)
+        lost = self.uniform(timer.clock, update)(clocks.LOSS_DRAW) < chance
+        self.links[timer.link] = state._replace(losing=lost)
         return lost
 
-    def leave(self, slot: Slot, update: Update) -> None:
+    def leave(self, timer: Timer, update: Update) -> None:
         """An update leaves its source or its server; or a poll link copies what its tail knows."""
         if not self.features.most_copies:
-            return self.arrive(update, slot)
+            return self.arrive(update, timer)
 
         def one(turn: Int) -> None:
-            origin, entry = self.layout.copies[slot.first_copy + turn]
+            origin, entry = self.layout.copies[timer.first_copy + turn]
             known = self.ledger.known(origin, update, self.now)._replace(entry=entry)
-            self.arrive(choose(slot.kind == POLL, known, update), slot)
+            self.arrive(choose(timer.kind == POLL, known, update), timer)
 
         self.memory.each(
-            jnp.where(slot.kind == POLL, slot.copies, 1), self.features.most_copies, one
+            jnp.where(timer.kind == POLL, timer.copies, 1), self.features.most_copies, one
         )
 
-    def arrive(self, update: Update, slot: Slot) -> None:
+    def arrive(self, update: Update, timer: Timer) -> None:
         """An update reaches a place. If it is fresher, the place keeps it and passes it on."""
-        fresher = self.ledger.deliver(update, slot, self.now)
+        fresher = self.ledger.deliver(update, timer, self.now)
         first, count, routed, *_ = self.layout.exits[update.entry]
         if self.features.most_routes:
-            way = self.route(first, count, update)
-            takes = self.layout.ways[way].link != NO_LINK
-            first, count = jnp.where(routed, way, first), jnp.where(routed, takes, count)
+            hop = self.route(first, count, update)
+            takes = self.layout.hops[hop].link != NO_LINK
+            first = jnp.where(routed, hop, first)
+            count = jnp.where(routed, takes, count)
         if self.features.most_offers:
             most = self.features.most_offers
             self.memory.each(count * fresher, most, lambda turn: self.offer(first + turn, update))
 
     def route(self, first: Array, count: Array, update: Update) -> Array:
-        """The way that a routed place picks, by bisection."""
-        drawn, picked = self.uniform(update.entry, update)(clocks.ROUTE_DRAW), 0 * first
+        """The hop that a routed place picks, by bisection."""
+        drawn = self.uniform(update.entry, update)(clocks.ROUTE_DRAW)
+        picked = 0 * first
         for level in reversed(range((self.features.most_routes - 1).bit_length())):
             tried = jnp.minimum(picked + (1 << level), jnp.maximum(count - 1, 0))
-            reached = drawn >= look_up(self.numbers.routes, self.layout.ways[first + tried].route)
+            reached = drawn >= look_up(self.numbers.routes, self.layout.hops[first + tried].route)
             picked = jnp.where(reached, tried, picked)
         return first + picked
 
     def server_for(self, number: Array, link: Link) -> Array:
-        """The slot of an idle server; or else of the one with the oldest update."""
+        """The timer of an idle server; or else of the one with the oldest update."""
         if self.features.most_servers == 1:
             return number
-        idle, best = self.links[number].idle, self.memory.table("oldest")
+        idle = self.links[number].idle
+        best = self.memory.table("oldest")
         top = self.idle_servers[number + jnp.maximum(idle - 1, 0)]
         best[0] = jnp.where(idle > 0, top, number)
 
         def compare(turn: Int) -> None:
-            rival, held = number + turn, best[0]
+            rival = number + turn
+            held = best[0]
             older = self.servers[rival].update.stamp < self.servers[held].update.stamp
             best[0] = jnp.where(older, rival, held)
 
@@ -222,8 +234,9 @@ class Step:
         return jnp.asarray(best[0])
 
     def serve(self, index: Array, update: Update, busy: Array | bool) -> None:
-        """Draw a slot's clock for an update, or leave it idle."""
-        clock, mean = self.layout.slots[index].clock, self.numbers.speeds[index].mean
+        """Draw a timer's clock for an update, or leave it idle."""
+        clock = self.layout.timers[index].clock
+        mean = self.numbers.speeds[index].mean
         if self.path.draws is not None:
             draw = take_draw(self.memory, self.path.draws, busy)
             due = self.now + draw * mean
@@ -233,7 +246,8 @@ class Step:
             # No time is so short that two updates of a source share a stamp.
             due = jnp.maximum(self.now + draw * mean, self.now * (1 + 2.0**-51) + 1e-30)
         due = jnp.where(busy, due, jnp.inf)
-        self.servers[index] = Server(due, update, draw if self.ledger.wanted.any_scores else None)
+        kept = self.ledger.wanted.any_scores or self.ledger.kernel.pauses
+        self.servers[index] = Server(due, update, draw if kept else None)
         self.agenda.set(index, due)
 
     def uniform(self, owner: Array, update: Update) -> Uniforms:

@@ -13,10 +13,12 @@ from aoi_jax._jax.records import Int, Records, look_up, pick
 from aoi_jax._jax.tracing import Array
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import PathInputs
+from aoi_jax.engines.protocol import choices
 from aoi_jax.engines.protocol.layout import Features, Layout, Outcome
-from aoi_jax.engines.stepping import Path, SteppingKernel, take_draw
+from aoi_jax.engines.stepping import Glance, Path, SteppingKernel, Whole, take_draw
 from aoi_jax.engines.totals import CONTROLS, Totals
-from aoi_jax.model.distributions import Exponential
+from aoi_jax.systems.distributions import Exponential
+from aoi_jax.systems.protocols.listing import NONE
 
 _MOST_AT_ONCE = 100_000  # events in a row that take no time; then the path is stuck
 
@@ -29,6 +31,13 @@ class Moment(NamedTuple):
     wait: Array  # until the next event
     outcome: Array  # the first of that event
     instants: Array  # events since time last passed
+
+
+class Draw(NamedTuple):
+    """What a name's clock drew last."""
+
+    clock: Array  # its row of the table of clocks
+    length: Array
 
 
 class Numbers(NamedTuple):
@@ -66,8 +75,12 @@ class ProtocolKernel(SteppingKernel):
         return Numbers(timers, speeds, summed[:, :-1] / summed[:, -1:], shapes, jumps)
 
     def begin(self, path: Path) -> Tables:
-        features, inputs, layout, wanted = self.features, path.inputs, path.shared, self.wanted
-        names, table = jnp.arange(features.names), self._table(path)
+        features = self.features
+        inputs = path.inputs
+        layout = path.shared
+        wanted = self.wanted
+        names = jnp.arange(features.names)
+        table = self._table(path)
         uniform = random.owned_by(inputs.seed, names, 0 * names)
         chosen = uniform(clocks.START_DRAW + 1)[0] * len(layout.second_starts)
         state = jnp.where(inputs.second_start, layout.second_starts[chosen.astype(int)], 0)
@@ -78,9 +91,18 @@ class ProtocolKernel(SteppingKernel):
             inputs.in_step.period[running] > 0
         )
         work = jnp.where(inputs.second_start & ~keeps, work * uniform(clocks.START_DRAW), work)
+        # Fixed clocks that are not in step with the first meet it at every phase in the long run.
+        leader, period = (jnp.asarray(part) for part in inputs.in_step)
+        drifts = (period > 0) & (leader != leader[jnp.argmax(period > 0)])
+        delay = drifts * period * random.uniform(inputs.seed, leader, clocks.START_DRAW + 3)
+        work += inputs.second_start * (delay / inputs.means)[running]
+        work = jnp.ones(features.names) if features.slotted else work
         ages = jnp.zeros(features.ages + 1)
         moment = Moment(
-            jnp.zeros(()), state, *self._next(path, state, work, ages), jnp.zeros(1, int)
+            jnp.zeros(()),
+            state,
+            *self._next(path, state, work, ages, jnp.int64(-1)),
+            jnp.zeros(1, int),
         )
         tables = {
             "moment": Records.of(moment),
@@ -94,6 +116,7 @@ class ProtocolKernel(SteppingKernel):
             "controls": (wanted.controls, jnp.zeros((CONTROLS, features.names))),
             "scores": (wanted.scores, jnp.zeros((len(path.derived.timers), 2))),
             "notes": (self.notes, jnp.full((self.notes + 1, 4 + features.ages), jnp.inf)),
+            "running": (self.pauses, Records.of(Draw(clock, work))),
             "noted": (self.notes, jnp.zeros(1, jnp.int64)),
         }
         return tables | {name: table for name, (needed, table) in optional.items() if needed}
@@ -103,9 +126,12 @@ class ProtocolKernel(SteppingKernel):
         return jnp.asarray(moment.now + moment.wait)
 
     def step(self, memory: Memory, path: Path) -> None:
-        layout, features = path.shared, self.features
+        layout = path.shared
+        features = self.features
         moment: Moment = memory.table("moment")[0]
-        event, state, ages = layout.outcomes[moment.outcome], moment.state, memory.table("ages")[0]
+        event = layout.outcomes[moment.outcome]
+        state = moment.state
+        ages = memory.table("ages")[0]
         name = event.name
         count = memory.table("fired")[name]
         memory.table("fired")[name] = count + 1
@@ -120,16 +146,19 @@ class ProtocolKernel(SteppingKernel):
             passed = drawn >= look_up(path.derived.below, event.choice)
             outcome = layout.outcomes[moment.outcome + passed.sum()]
         after = pick(before, look_up(layout.origin, outcome.reset)).min(1)
+        serial = count * features.names + name
+        self._measure(memory, path, moment, name, ages, before - after, serial)
+        if features.slotted:
+            after += look_up(layout.slope, outcome.to)
         memory.table("ages")[0] = after
-        self._measure(
-            memory, path, moment, name, ages, before - after, count * features.names + name
-        )
 
         if path.draws is not None:
             wait, upcoming = self._next_jump(memory, path, outcome.to, path.draws)
+        elif features.slotted:
+            wait, upcoming = self._next(path, outcome.to, jnp.ones(features.names), after, serial)
         else:
             work = self._work_left(memory, path, moment, outcome, after)
-            wait, upcoming = self._next(path, outcome.to, work, after)
+            wait, upcoming = self._next(path, outcome.to, work, after, serial)
         instants = jnp.where(wait > 0, 0, moment.instants + 1)
         wait = jnp.where(instants > _MOST_AT_ONCE, jnp.inf, wait)
         memory.table("moment")[0] = Moment(
@@ -157,18 +186,33 @@ class ProtocolKernel(SteppingKernel):
         )
         return memory.table("work").run(0, self.features.names)
 
-    def _next(self, path: Path, state: Array, work: Array, ages: Array) -> tuple[Array, Array]:
-        """How long until the next event, and its first outcome."""
-        layout, timer = path.shared, look_up(path.shared.timer, state)
+    def _next(
+        self, path: Path, state: Array, work: Array, ages: Array, serial: Array
+    ) -> tuple[Array, Array]:
+        """How long until the next event, and its first outcome. ``serial`` picks a policy's lot."""
+        wait, outcome = self._next_due(path, state, work, ages)
+        if path.shared.decisions is None:
+            return wait, outcome
+        unit = path.inputs.unit
+        lot = random.uniform(path.inputs.seed, serial + 2, clocks.LOSS_DRAW)
+        delay, choice = choices.next_choice(path.shared.decisions, state, ages[:-1] * unit, lot)
+        comes_first = (choice != NONE) & ((delay == 0) | (delay < wait * unit))
+        if not self.features.slotted:
+            wait = jnp.where(comes_first, delay / unit, wait)
+        return wait, jnp.where(comes_first, choice, outcome)
+
+    def _next_due(self, path: Path, state: Array, work: Array, ages: Array) -> tuple[Array, Array]:
+        """The same for the clocks and the levels alone."""
+        layout = path.shared
+        timer = look_up(path.shared.timer, state)
         scale = pick(path.derived.timers, timer)
         waits = jnp.where(scale < jnp.inf, work * jnp.where(scale < jnp.inf, scale, 0), jnp.inf)
         if self.features.levels:
             age = look_up(layout.age, state)
             left = scale - pick(ages, age)
             grows = pick(self._slopes(path, state), age) > 0
-            left = jnp.where(
-                left <= path.inputs.tolerance * scale, 0, jnp.where(grows, left, jnp.inf)
-            )
+            reached = left <= path.inputs.tolerance * scale
+            left = jnp.where(reached, 1.0 * self.features.slotted, jnp.where(grows, left, jnp.inf))
             waits = jnp.where(timer > len(path.inputs.means) + 1, left, waits)
         tied = waits <= waits.min() * (1 + path.inputs.tolerance)
         return waits.min(), jnp.where(
@@ -186,15 +230,16 @@ class ProtocolKernel(SteppingKernel):
 
     def _draw(self, memory: Memory, path: Path, index: Int, ages: Array) -> None:
         name, clock = look_up(path.shared.draws, index)
-        families, table, count = (
-            self.features.families,
-            self._table(path),
-            memory.table("drawn")[name],
-        )
+        families = self.features.families
+        table = self._table(path)
+        count = memory.table("drawn")[name]
         work = clocks.draw(
             families, table, clock, random.owned_by(path.inputs.seed, name, count + 1)
         )
-        memory.table("work")[name], memory.table("drawn")[name] = work, count + 1
+        memory.table("work")[name] = work
+        memory.table("drawn")[name] = count + 1
+        if self.pauses:
+            memory.table("running")[name] = Draw(clock, work)
         if self.wanted.controls and families != (
             Exponential,
         ):  # a memoryless one scores as it runs
@@ -227,10 +272,12 @@ class ProtocolKernel(SteppingKernel):
             for row, terms in enumerate(self._controls(path, moment, ages, moment.wait, event)):
                 memory.table("controls")[row] += terms
         if self.wanted.scores:
-            timer, scores = look_up(path.shared.timer, moment.state), memory.table("scores")
+            timer = look_up(path.shared.timer, moment.state)
+            scores = memory.table("scores")
 
             def score(name: Int) -> None:
-                own, fired = look_up(timer, name), 1.0 * (name == event)
+                own = look_up(timer, name)
+                fired = 1.0 * (name == event)
                 ran = moment.wait * look_up(path.derived.speeds, own)
                 scores[own] = scores[own] + jnp.stack([fired - ran, fired])
 
@@ -247,17 +294,24 @@ class ProtocolKernel(SteppingKernel):
         key: Array,
     ) -> Array:
         """A monitor's totals for a stretch of time that ends with this ``drop`` of its age."""
-        age, slope = look_up(ages, monitor), look_up(self._slopes(path, moment.state), monitor)
+        age = look_up(ages, monitor)
+        slope = look_up(self._slopes(path, moment.state), monitor)
         thresholds = look_up(path.inputs.thresholds, monitor)
-        area, square, later = self.areas(path, thresholds, age, time, key)
+        areas = self.areas(path, thresholds, age, time, key)
         if self.features.freezes:
-            penalty, unit = self.wanted.penalty, path.inputs.unit
-            still = [age * age] * self.wanted.variance + ([penalty(age * unit)] if penalty else [])
-            pairs = zip([area, *square, *later], [age, *still, age > thresholds], strict=True)
-            area, *rest = (jnp.where(slope > 0, grown, kept * time) for grown, kept in pairs)
-            square, later = [*rest[: len(square)]], [*rest[len(square) :]]
-        lowers, after = 1.0 * (drop > 0), age + slope * time - drop
-        return jnp.hstack([area, lowers, lowers * after, lowers * drop, *square, *later])
+            values = (one.at(age, path.inputs.unit) for one in self.wanted.integrands)
+            # Between whole ages the tail is drawn straight, for the search for a quantile.
+            above = jnp.clip(age - thresholds, 0, 1) if self.features.slotted else age > thresholds
+            pairs = zip(areas, [age, *values, above], strict=True)
+            areas = [jnp.where(slope > 0, grown, still * time) for grown, still in pairs]
+        lowers = 1.0 * (drop > 0)
+        after = age + slope * time - drop
+        tallies = [lowers * drop]
+        if path.shared.counted is not None:
+            counts = look_up(path.shared.counted, moment.state)
+            areas = [area * counts for area in areas]
+            tallies.append(time * counts)
+        return jnp.hstack([areas[0], lowers, lowers * after, *tallies, *areas[1:]])
 
     def _controls(
         self, path: Path, moment: Moment, ages: Array, time: Array, fired: Int
@@ -266,26 +320,33 @@ class ProtocolKernel(SteppingKernel):
 
         The weights are the first monitor's age, and what it would gain by the event.
         """
-        layout, table = path.shared, self._table(path)
+        layout = path.shared
+        table = self._table(path)
         speeds = pick(path.derived.speeds, look_up(layout.timer, moment.state))
         counts = speeds > 0
         if self.features.families != (Exponential,):
             clock = jnp.maximum(look_up(layout.first_draws, moment.state), 0)
             counts &= clocks.is_exponential(self.features.families, table, clock)
-        ran, ended = time * speeds, 1.0 * (np.arange(self.features.names) == fired)
+        ran = time * speeds
+        ended = 1.0 * (np.arange(self.features.names) == fired)
         gain = ages[0] - pick(ages, look_up(layout.age, moment.state))
         first = ended - ran
         terms = (first, time * (ended - ran / 2), first * ages[0], first * gain)
         return [term * counts for term in terms]
 
     def reading(self, tables: Tables, path: Path, time: Array) -> Totals:
-        moment, ages, features = tables["moment"][0], tables["ages"][0], self.features
-        since, running = time - moment.now, len(path.inputs.means)
-        no_drop, key = jnp.zeros(()), ~time.view(jnp.int64)
+        moment = tables["moment"][0]
+        ages = tables["ages"][0]
+        features = self.features
+        since = time - moment.now
+        running = len(path.inputs.means)
+        no_drop = jnp.zeros(())
+        key = ~time.view(jnp.int64)
         open_ramps = jax.vmap(
             lambda monitor: self._terms(path, moment, ages, monitor, since, no_drop, key)
         )(jnp.arange(features.monitors))
-        controls, scores = jnp.zeros((0, features.names)), jnp.zeros((running, 0))
+        controls = jnp.zeros((0, features.names))
+        scores = jnp.zeros((running, 0))
         if self.wanted.controls:
             controls = tables["controls"] + jnp.stack(self._controls(path, moment, ages, since, -1))
         if self.wanted.scores:
@@ -298,16 +359,51 @@ class ProtocolKernel(SteppingKernel):
             tables["sums"] + open_ramps, controls.T, scores, 1.0 * tables["fired"], stuck[None]
         )
 
+    def glance(self, tables: Tables, path: Path, time: Array) -> Glance:
+        moment = tables["moment"][0]
+        ages = tables["ages"][0] + jnp.maximum(time - moment.now, 0) * self._slopes(
+            path, moment.state
+        )
+        counted = path.shared.counted
+        return Glance(
+            ages[: self.features.monitors],
+            jnp.zeros(len(path.inputs.means)),
+            jnp.array(True) if counted is None else look_up(counted, moment.state) > 0,
+            moment.instants > _MOST_AT_ONCE,
+        )
+
+    def resumed(
+        self, tables: Tables, before: Path, path: Path, time: Array, whole: Whole
+    ) -> Tables:
+        moment: Moment = tables["moment"][0]
+        since = jnp.maximum(time - moment.now, 0) * (not self.features.slotted)
+        ages = tables["ages"][0] + since * self._slopes(path, moment.state)
+        work = tables["work"]
+        draws = tables["running"].columns
+        if not self.features.slotted:
+            speeds = pick(before.derived.speeds, look_up(path.shared.timer, moment.state))
+            work = jnp.maximum(work - since * speeds, 0)
+            length = whole(draws.clock, draws.length - work, draws.length)
+            work = jnp.maximum(work + (length - draws.length), 0)
+            draws = draws._replace(length=length)
+        wait, upcoming = self._next(path, moment.state, work, ages, jnp.int64(-1))
+        wait = jnp.where(moment.instants > _MOST_AT_ONCE, jnp.inf, wait)
+        moment = Moment(moment.now + since, moment.state, wait, upcoming, moment.instants[None])
+        changed = {"moment": Records.of(moment), "running": Records.of(draws)}
+        return tables | changed | {"work": work, "ages": ages[None]}
+
     def rebased(self, tables: Tables) -> tuple[Tables, Array]:
         moment = tables["moment"].columns
         shift = jnp.floor(moment.now[0])
         return tables | {"moment": Records.of(moment._replace(now=moment.now - shift))}, shift
 
     def _slopes(self, path: Path, state: Array) -> Array:
-        return look_up(path.shared.slope, state if self.features.freezes else 0)
+        """Of the ages, while time passes. In slots they stand still, and grow at the event."""
+        slopes = look_up(path.shared.slope, state if self.features.freezes else 0)
+        return jnp.zeros_like(slopes) if self.features.slotted else slopes
 
-    def _table(self, path: Path) -> clocks.Table:
-        table: clocks.Table = path.shared.table._replace(parameter=path.derived.shapes)
+    def _table(self, path: Path) -> clocks.ClockTable:
+        table: clocks.ClockTable = path.shared.table._replace(parameter=path.derived.shapes)
         return table
 
 

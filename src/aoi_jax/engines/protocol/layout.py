@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from aoi_jax import checks
 from aoi_jax._jax.records import Records
 from aoi_jax._jax.tracing import Array
 from aoi_jax.engines import clocks
-from aoi_jax.model import checks
-from aoi_jax.model.distributions import Distribution, Exponential
-from aoi_jax.model.protocols.listing import MAX_CELLS, NONE, ZERO
-from aoi_jax.model.protocols.structure import AT_ONCE, RUNNING, Structure
+from aoi_jax.systems.distributions import Distribution, Exponential
+from aoi_jax.systems.protocols.decisions import Decisions
+from aoi_jax.systems.protocols.listing import MAX_CELLS, NONE, ZERO
+from aoi_jax.systems.protocols.structure import AT_ONCE, RUNNING, Structure
 
 _SMALL_CHAIN = 4096  # states times names
 
@@ -32,7 +33,7 @@ class Layout(NamedTuple):
     that never ends, one that is at once, and the levels.
     """
 
-    table: clocks.Table
+    table: clocks.ClockTable
     timer: Array  # (states, names)
     age: Array  # (states, names): the age that it waits for, or gives the first monitor
     first: Array  # (states, names): its first outcome. At a tie, the lower one happens.
@@ -43,6 +44,8 @@ class Layout(NamedTuple):
     chance: Array  # (choices, outcomes): into the chances; past the last is 0
     first_draws: Array  # (states, names): the row of ``table`` for each clock that a state lists
     second_starts: Array  # the states that an odd path may start in
+    counted: Array | None  # (states,)
+    decisions: Decisions | None  # with the first outcome of each option in its place
 
 
 class Features(NamedTuple):
@@ -56,28 +59,33 @@ class Features(NamedTuple):
     numbers: int  # that each path has
     levels: bool
     freezes: bool
+    slotted: bool
     is_chain: bool  # whether it is a Markov chain, small enough for each path to have its matrix
+
+
+def drawn_shapes(
+    structure: Structure, running: tuple[Distribution, ...]
+) -> tuple[Distribution, ...]:
+    """The other clocks' shapes follow the running ones': a paused clock draws its work too."""
+    pairs = zip(structure.listing.clocks, structure.speeds, strict=True)
+    return (*running, *(shape for (_, shape), speed in pairs if speed != RUNNING))
 
 
 def lay_out(structure: Structure, running: tuple[Distribution, ...]) -> tuple[Features, Layout]:
     """The tables. ``running`` are the shapes of the clocks that have a finite, positive rate."""
-    listing, options, outcomes = (
-        structure.listing,
-        structure.listing.options,
-        structure.listing.outcomes,
-    )
-    names, ages, never = len(listing.names), len(listing.ages), len(running)
+    listing = structure.listing
+    options = structure.listing.options
+    outcomes = structure.listing.outcomes
+    names = len(listing.names)
+    ages = len(listing.ages)
+    never = len(running)
     speeds = np.array(structure.speeds, int)
-    # The shapes of the other clocks follow the running ones': a paused clock still draws its work.
     rows = np.where(
         speeds == RUNNING,
         np.cumsum(speeds == RUNNING) - 1,
         never + np.cumsum(speeds != RUNNING) - 1,
     )
-    others = [
-        shape for (_, shape), speed in zip(listing.clocks, speeds, strict=True) if speed != RUNNING
-    ]
-    families, table = clocks.tabulate((*running, *others))
+    families, table = clocks.tabulate(drawn_shapes(structure, running))
     timers = np.append(np.where(speeds == RUNNING, rows, never + (speeds == AT_ONCE)), 0)
 
     def dense(values: object, otherwise: int, dtype: DTypeLike = np.uint32) -> Any:
@@ -107,8 +115,13 @@ def lay_out(structure: Structure, running: tuple[Distribution, ...]) -> tuple[Fe
     outcome, name = np.nonzero((clock_row >= 0)[outcomes.to] & ~kept)
     count = np.bincount(outcome, minlength=len(kept))
 
-    sizes, turns = np.diff(listing.first_chance), np.arange(max(map(len, listing.choices)))
-    waits, lattice = options.clock == NONE, all(shape.lattice()[1] == 0 for shape in running)
+    sizes = np.diff(listing.first_chance)
+    turns = np.arange(max(map(len, listing.choices)))
+    waits = options.clock == NONE
+    policy = listing.decisions
+    # Where every clock is fixed, the start sets their phases for ever. A policy may shun a state.
+    fixed = all(shape.lattice()[1] == 0 for shape in running) and not listing.slotted
+    one_start = fixed or policy is not None
     layout = Layout(
         table=table,
         timer=dense(
@@ -141,8 +154,9 @@ def lay_out(structure: Structure, running: tuple[Distribution, ...]) -> tuple[Fe
             listing.first_chance[-1],
         ),
         first_draws=clock_row,
-        # Where every clock is fixed, the start sets their phases for ever, and must be kept.
-        second_starts=np.zeros(1, int) if lattice else structure.closed_classes[0],
+        second_starts=np.zeros(1, int) if one_start else structure.closed_classes[0],
+        counted=None if listing.counted is None else 1.0 * listing.counted,
+        decisions=policy and policy._replace(option=np.append(options.first, NONE)[policy.option]),
     )
     features = Features(
         families=families,
@@ -155,7 +169,10 @@ def lay_out(structure: Structure, running: tuple[Distribution, ...]) -> tuple[Fe
         + 3 * len(listing.levels)
         + min(clock_row.size, _SMALL_CHAIN),
         levels=bool(waits.any()),
-        freezes=bool(listing.frozen.any()),
-        is_chain=families == (Exponential,) and not waits.any() and clock_row.size <= _SMALL_CHAIN,
+        freezes=bool(listing.frozen.any()) or listing.slotted,
+        slotted=listing.slotted,
+        is_chain=families == (Exponential,)
+        and not (waits.any() or policy)
+        and clock_row.size <= _SMALL_CHAIN,
     )
     return features, layout

@@ -1,9 +1,7 @@
-"""The tandem kernel: blocks of updates cross the line in stages, a tile of slots at a time.
+"""The tandem kernel: block after block of updates crosses the line, until the window has closed.
 
-Time is counted from an origin that moves with each block. Between stages the empty slots are
-squeezed out, so the work follows the updates that survive. The slot in which a node decides on an
-update depends on that path alone, so clocks can be drawn by slot. An accelerator has lanes to spare
-and pays for each launch, so its form has one stage, and a whole block for a tile.
+Time is counted from an origin that moves with each block. A long line on a CPU takes a block in
+``stages``. An accelerator has lanes to spare and pays for each launch, so its block is one tile.
 """
 
 import dataclasses
@@ -15,56 +13,41 @@ import numpy as np
 from jax import Array
 
 from aoi_jax._jax import random
-from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, set_row
+from aoi_jax._jax.tracing import row
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import FirstDraw, Kernel, PathInputs
-from aoi_jax.engines.tandem import hops, node
+from aoi_jax.engines.in_step import InStep
+from aoi_jax.engines.tandem import hops, stages
 from aoi_jax.engines.tandem.hops import TILE, Form, Shared
-from aoi_jax.engines.tandem.stream import (
-    SERIAL,
-    STAMP,
-    Stream,
-    is_end,
-    mask,
-    running_sum,
-    start_markers,
-)
-from aoi_jax.engines.tandem.tiles import Tile, Tiles
+from aoi_jax.engines.tandem.node import Node
+from aoi_jax.engines.tandem.stages import Block
+from aoi_jax.engines.tandem.stream import Update, start_marker
+from aoi_jax.engines.tandem.tiles import Tiles
 from aoi_jax.engines.totals import CONTROLS, Totals, Wanted
+from aoi_jax.systems.distributions import Deterministic, Exponential, LogNormal, Pareto, Uniform
 
-_FIRST_STAGES = (3, 10, 28)  # the nodes before which a stream is squeezed
-_LONGEST_STAGE = 64  # nodes; the end marker needs one more slot for each
-_SHORT_BLOCK, _LONG_BLOCK = 128, 4096  # slots, for a line of one stage and of several
-_WIDE_BLOCK, _SHORT_PATH_BLOCK = 1024, 512
+_LONG_BLOCK = 4096  # cells. A long block evens out the paths' numbers of survivors.
+_WIDE_BLOCK = 1024
+_SHORT_PATH_BLOCK = 512  # for score gradients, whose paths are short; likewise the next
+_SHORT_WIDE_BLOCK = 128
+_DRAWN_AT_ONCE = (Exponential, Deterministic, Uniform, LogNormal, Pareto)
+_FEWEST_PADDED = 16  # nodes, of a line that is squeezed
 
 
-class State(NamedTuple):
+class LineBlock(NamedTuple):
     """A block of paths between two calls. Every last axis is the path."""
 
     progress: Array  # 1 when every node has reached the end of the window
     sums: Array  # (1 + nodes, stretches, totals + controls + scores, paths), float64
     origin: Array  # float64: the time that stamps are counted from
-    generated: Array  # slots so far
-    source: Array  # (fields, paths): the last update generated
-    nodes: node.NodeState  # with the node as a first axis
-
-
-class _Block(NamedTuple):
-    """A block on its way through the stages."""
-
-    squeezed: Array  # (1 + capacity, fields, paths): a stage's input, which its output overwrites
-    last: Array  # (paths,): the last slot of it that is in use
-    # To read these two from ``squeezed`` or ``nodes``, XLA would copy the whole array.
-    before: Array  # (fields, paths): the slot before that input
-    final: Array  # and its last one
-    source: Array
-    nodes: node.NodeState
-    sums: Array
+    generated: Array  # cells so far
+    source: Update  # the last update generated
+    nodes: Node  # with the node as a first axis
 
 
 @dataclasses.dataclass(frozen=True)
 class LineKernel(Kernel):
-    """Simulates a block of paths of one line."""
+    """Simulates a block of paths of one line. Its arrays may have room for more nodes."""
 
     form: Form
     nodes: int
@@ -75,13 +58,45 @@ class LineKernel(Kernel):
         """The form that suits a JAX platform."""
         return dataclasses.replace(self, form=self.form._replace(wide=platform != "cpu"))
 
+    def padded(self, inputs: PathInputs, shared: Shared) -> tuple["LineKernel", PathInputs, Shared]:
+        """Spare nodes, which no update reaches, let lines of about one length share their code."""
+        room = stages.LONGEST_UNSQUEEZED
+        if self.nodes > room:
+            room = max(_FEWEST_PADDED, 1 << (self.nodes - 1).bit_length())
+
+        def pad(array: Any, value: float = 0) -> Any:
+            spare = [(0, room - self.nodes), *[(0, 0)] * (array.ndim - 1)]
+            return np.pad(array, spare, constant_values=value)
+
+        inputs = inputs._replace(
+            means=pad(inputs.means),
+            loss=pad(inputs.loss),
+            shapes=pad(inputs.shapes, 2),
+            thresholds=pad(inputs.thresholds),
+            in_step=InStep._make(map(pad, inputs.in_step)),
+        )
+        table = shared.table
+        by_clock = {name: pad(getattr(table, name)) for name in table._fields if name != "numbers"}
+        shared = Shared(
+            table._replace(**by_clock), pad(shared.discipline), stages.first_nodes(self.nodes, room)
+        )
+        return dataclasses.replace(self, nodes=room), inputs, shared
+
     @property
     def bytes_per_path(self) -> int:
         """The memory that one path needs, roughly."""
-        slot = np.dtype(self.form.dtype).itemsize * (SERIAL + self.form.coupled)
+        cell = np.dtype(self.form.dtype).itemsize * (2 + self.form.coupled)
         rows = self.wanted.rows * (1 + self.wanted.windows)
         copies = 8 + self.wanted.thresholds if self.form.wide else 1
-        return cast(int, 8 * self.nodes * (8 + rows) + slot * self._capacity * copies)
+        return cast(int, 8 * self.nodes * (8 + rows) + cell * self._capacity * copies)
+
+    @property
+    def is_elementwise(self) -> bool:
+        """A user's function may do either, and so does a draw by rejection."""
+        simple = all(family in _DRAWN_AT_ONCE for family in self.form.families)
+        return simple and not (
+            self._squeezes or self.form.wide or self.wanted.samples or self.wanted.scores
+        )
 
     @property
     def stamp_spacing(self) -> float:
@@ -89,44 +104,27 @@ class LineKernel(Kernel):
         return float(np.finfo(self.form.dtype).eps) * self._capacity / 2
 
     @property
-    def _stages(self) -> Host:
-        """The first node of each stage, then the number of nodes."""
-        later = range(_FIRST_STAGES[-1] + _LONGEST_STAGE // 2, self.nodes, _LONGEST_STAGE)
-        inner = [first for first in (*_FIRST_STAGES, *later) if first < self.nodes - 3]
-        return np.array([0, *inner * (not self.form.wide), self.nodes], np.int32)
-
-    @property
     def _squeezes(self) -> bool:
-        return len(self._stages) > 2
+        return self.nodes > stages.LONGEST_UNSQUEEZED and not self.form.wide
 
     @property
     def _capacity(self) -> int:
-        """Slots in a block. A long block evens out the paths' numbers of survivors."""
-        if self.form.wide or not self._squeezes:
-            return self._tile if self.form.wide else _SHORT_BLOCK
-        return _SHORT_PATH_BLOCK if self._short_paths else _LONG_BLOCK
+        """The cells in a block."""
+        if self.form.wide:
+            return _SHORT_WIDE_BLOCK if self.wanted.scores else _WIDE_BLOCK
+        if self._squeezes:
+            return _SHORT_PATH_BLOCK if self.wanted.scores else _LONG_BLOCK
+        return TILE
 
-    @property
-    def _tile(self) -> int:
-        return TILE if not self.form.wide else _SHORT_BLOCK if self._short_paths else _WIDE_BLOCK
-
-    @property
-    def _short_paths(self) -> bool:
-        """Whether it serves score gradients, whose paths are short."""
-        return self.wanted.scores
-
-    @property
-    def _rows(self) -> int:
-        return self.wanted.rows + CONTROLS * self.wanted.controls + 2 * self.wanted.scores
-
-    def start(self, inputs: PathInputs, shared: Shared) -> State:
+    def start(self, inputs: PathInputs, shared: Shared) -> LineBlock:
         """The state at time zero."""
-        paths, clock = len(inputs.seed), jnp.arange(1, self.nodes + 1)
-
+        paths = len(inputs.seed)
+        clock = jnp.arange(1, self.nodes + 1)
         holds = [kind.waits and kind.room < np.inf for kind in self.form.disciplines]
 
         def busy_until(own: PathInputs) -> Array:
-            uniform, families = random.owned_by(own.seed, clock, -clock), self.form.families
+            uniform = random.owned_by(own.seed, clock, -clock)
+            families = self.form.families
             table = shared.table._replace(parameter=own.shapes)
             first = FirstDraw(
                 time=clocks.draw(families, table, clock, uniform) * own.means[1:],
@@ -139,14 +137,17 @@ class LineKernel(Kernel):
             ends = own.first_ends(clock, first)
             return jnp.where(ends < jnp.inf, ends, -jnp.inf).astype(self.form.dtype)
 
-        nodes = node.idle(self._markers((self.nodes,), paths))
-        return State(
+        nodes = hops.idle(self.form, self._markers(self.nodes, paths))
+        if nodes.free is not None:
+            nodes = nodes._replace(free=jax.vmap(busy_until, -1, -1)(inputs))
+        rows = self.wanted.rows + CONTROLS * self.wanted.controls + 2 * self.wanted.scores
+        return LineBlock(
             progress=jnp.zeros(paths),
-            sums=jnp.zeros((1 + self.nodes, 1 + self.wanted.windows, self._rows, paths)),
+            sums=jnp.zeros((1 + self.nodes, 1 + self.wanted.windows, rows, paths)),
             origin=jnp.zeros(paths),
             generated=jnp.zeros(paths, jnp.int64),
-            source=self._markers((), paths),
-            nodes=nodes._replace(start=jax.vmap(busy_until, -1, -1)(inputs)),
+            source=self._markers(paths),
+            nodes=nodes,
         )
 
     def totals(self, sums: Array) -> Totals:
@@ -154,7 +155,7 @@ class LineKernel(Kernel):
         rows = self.wanted.rows
         entries = np.append(np.arange(self.nodes) + 1, np.zeros(int(self.with_source), int))
         stop = rows + CONTROLS * self.wanted.controls
-        sums = sums.swapaxes(0, 1)
+        sums = sums[: 1 + self.nodes].swapaxes(0, 1)
         none = 0 * sums[:, :1, 0]
         parts = (
             sums[:, entries, :rows],
@@ -165,13 +166,13 @@ class LineKernel(Kernel):
         )
         return Totals._make(part if self.wanted.scores else part[0] for part in parts)
 
-    def advance(self, inputs: PathInputs, shared: Shared, state: State, effort: float) -> State:
+    def advance(
+        self, inputs: PathInputs, shared: Shared, state: LineBlock, effort: float
+    ) -> LineBlock:
         """Run until the paths end, or for about ``effort`` hops of each."""
-        dtype, paths = self.form.dtype, len(inputs.seed)
-        seeds, edges = (
-            hops.stream_seeds(inputs.seed, self.nodes),
-            inputs.edges(self.wanted.windows or 1),
-        )
+        dtype = self.form.dtype
+        seeds = hops.stream_seeds(inputs.seed, self.nodes)
+        edges = inputs.edges(self.wanted.windows or 1)
         if self.wanted.scores:  # the warm-up is a stretch too
             edges = jnp.pad(edges, ((1, 0), (0, 0)))
         shared = shared._replace(table=shared.table._replace(parameter=inputs.shapes))
@@ -183,115 +184,42 @@ class LineKernel(Kernel):
         )
         narrowed = ("means", "loss", "thresholds", "unit")
         inputs = inputs._replace(**{name: getattr(inputs, name).astype(dtype) for name in narrowed})
-        static = (self.form, self.wanted, self.with_source, self._tile)
+        tile = TILE if self._squeezes else self._capacity
         stop = state.generated[0] + effort / self.nodes**0.5
 
-        def unfinished(carry: tuple[State, Array]) -> Array:
+        def unfinished(carry: tuple[LineBlock, Update]) -> Array:
             return cast(Array, (carry[0].generated[0] < stop) & jnp.any(carry[0].progress < 1))
 
-        def block(carry: tuple[State, Array]) -> tuple[State, Array]:
+        def one_block(carry: tuple[LineBlock, Update]) -> tuple[LineBlock, Update]:
             state, buffer = carry
             ahead = (edges - state.origin[None]).astype(dtype)
-            tiles = Tiles(*static, inputs, shared, seeds, lags, state.generated[0], ahead)
-            state, buffer = self._block(tiles, state, buffer)
-            ended = is_end(state.nodes.departed[-1, STAMP])
-            progress = jnp.where(
-                ended, 1, jnp.minimum(state.origin / (edges[-1] + lags[-1] + 1), 0.999)
+            tiles = Tiles(
+                self.form, self.wanted, self.with_source, tile, inputs, shared, seeds, lags, ahead
             )
-            return state._replace(progress=progress), buffer
-
-        buffer = self._markers((1 + self._capacity * self._squeezes,), paths)
-        return jax.lax.while_loop(unfinished, block, (state, buffer))[0]
-
-    def _markers(self, shape: tuple[int, ...], paths: int) -> Array:
-        return start_markers(shape, paths, self.form.dtype, serial=self.form.coupled)
-
-    def _block(self, tiles: Tiles, state: State, buffer: Array) -> tuple[State, Array]:
-        """Pass a block of updates through every stage, and move the origin."""
-        stages = jnp.asarray(self._stages)
-        last = jnp.full(len(state.origin), self._capacity, jnp.int32)
-        source = state.source
-        block = _Block(buffer, last, source, source, source, state.nodes, state.sums)
-        if self._squeezes:
-            block = loop(
-                0,
-                len(stages) - 1,
-                lambda index, block: self._stage(tiles, block, stages[index], stages[index + 1]),
-                block,
-            )
-        else:
-            block = self._stage(tiles, block, np.int32(0), np.int32(self.nodes))
-        stamp = block.source[STAMP]
-        shift = jnp.where(is_end(stamp), 0, jnp.floor(stamp))  # whole, so exact
-        moved = jnp.zeros_like(block.source).at[STAMP].set(shift)
-        state = state._replace(
-            sums=block.sums,
-            origin=state.origin + shift,
-            generated=state.generated + self._capacity,
-            source=block.source - moved,
-            nodes=block.nodes._replace(departed=block.nodes.departed - moved[None]),
-        )
-        return state, block.squeezed
-
-    def _stage(self, tiles: Tiles, block: _Block, first: Any, stop: Any) -> _Block:
-        """Pass a block through the nodes ``first`` up to ``stop``, and squeeze what leaves."""
-        paths, used = jnp.arange(len(block.last), dtype=jnp.int32), block.last
-        final, ends = block.final, is_end(block.final[STAMP]) & (first > 0)
-
-        def unfinished(carry: tuple[Array, Array, _Block]) -> Array:
-            offset, _, out = carry
-            ended = is_end(row(out.nodes.departed, stop - 1)[STAMP])
-            return (offset < self._capacity) & jnp.any(((offset < used) | ends) & ~ended)
-
-        def read(offset: Array, before: Array, squeezed: Array, own: Array) -> Tile:
-            new = offset + jnp.arange(TILE, dtype=jnp.int32)[:, None] < used[None]
-            tile = jax.lax.dynamic_slice_in_dim(
-                squeezed, offset + 1, TILE, allow_negative_indices=False
-            )
-            slots = jnp.concatenate([before[None], jnp.where(new[:, None], tile, final[None])])
-            return Tile(
-                Stream(slots, mask(new, slots.dtype)), own, jnp.zeros(new.shape, slots.dtype)
-            )
-
-        def tile(carry: tuple[Array, Array, _Block]) -> tuple[Array, Array, _Block]:
-            offset, before, out = carry
-            slot = tiles.generated + offset
-
-            def generate(offset: Array, before: Array, _: Array, own: Array) -> Tile:
-                stream, added, gap_scores = tiles.generate(slot, before)
-                return Tile(stream, own + added, gap_scores)
-
-            given = (offset, before, out.squeezed, out.sums[0])
+            block = Block(state.source, state.nodes, state.sums)
             if self._squeezes:
-                arrivals, own, gap_scores = jax.lax.cond(first == 0, generate, read, *given)
+                block, buffer = stages.in_stages(tiles, state.generated[0], block, buffer)
             else:
-                arrivals, own, gap_scores = generate(*given)
-            sums = (
-                set_row(out.sums, 0, own)
-                if self._rows > self.wanted.rows or self.with_source
-                else out.sums
-            )
-            stream, nodes, sums, _ = loop(
-                first,
-                stop,
-                lambda index, crossing: tiles.hop(index, slot, gap_scores, *crossing),
-                (arrivals, out.nodes, sums, tiles.site(first + 1)),
-            )
-            out = out._replace(nodes=nodes, sums=sums)
-            if self._squeezes:
-                # An empty slot repeats its update, so it may overwrite that update's place.
-                brings = (stream.new != 0) & ~is_end(stream.stamp[:-1])
-                places = running_sum(out.last, brings.astype(jnp.int32))
-                updates = stream.slots[1:].transpose(0, 2, 1)
-                squeezed = out.squeezed.at[places, :, paths[None]].set(updates, **IN_BOUNDS)
-                opening = jnp.where(offset == 0, stream.slots[0], out.before)
-                out = out._replace(
-                    squeezed=squeezed, last=places[-1], before=opening, final=stream.slots[-1]
-                )
-            return offset + self._tile, arrivals.slots[-1], out
+                block = stages.in_one_stage(tiles, state.generated[0], block)
+            ended = row(block.nodes.sent, shared.stages[-1] - 1).is_end
+            return self._moved_on(state, block, ended, edges[-1] + lags[-1]), buffer
 
-        start = (jnp.int32(0), block.before, block._replace(last=jnp.zeros_like(used)))
-        _, latest, out = (
-            tile(start) if self.form.wide else jax.lax.while_loop(unfinished, tile, start)
+        buffer = self._markers(1 + self._capacity * self._squeezes, len(inputs.seed))
+        return jax.lax.while_loop(unfinished, one_block, (state, buffer))[0]
+
+    def _moved_on(self, state: LineBlock, block: Block, ended: Array, end: Array) -> LineBlock:
+        """The state after a block, with the origin at the last stamp. It is whole, and so exact."""
+        shift = jnp.where(block.source.is_end, 0, jnp.floor(block.source.stamp))
+        sent = block.nodes.sent
+        origin = state.origin + shift
+        return LineBlock(
+            progress=jnp.where(ended, 1, jnp.minimum(origin / (end + 1), 0.999)),
+            sums=block.sums,
+            origin=origin,
+            generated=state.generated + self._capacity,
+            source=block.source._replace(stamp=block.source.stamp - shift),
+            nodes=block.nodes._replace(sent=sent._replace(stamp=sent.stamp - shift[None])),
         )
-        return out._replace(source=jnp.where(first == 0, latest, block.source))
+
+    def _markers(self, *shape: int) -> Update:
+        return start_marker(shape, self.form.dtype, numbered=self.form.coupled)

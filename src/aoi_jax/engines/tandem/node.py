@@ -1,154 +1,120 @@
-"""A node: a function from a stream of arrivals to a stream of departures.
+"""The paper's line, one node at a time. This is the model; the other files only make it fast.
 
-The fate of an update can depend on the next arrival, so a node releases it in that one's slot.
-The end marker pushes the last update out, and then passes through.
+The source generates updates, which cross the nodes in turn. ``serve`` is what a node does with one
+arrival on one path. ``cross`` puts it on all paths with ``jax.vmap``, and scans it over a block of
+clocks that were drawn beforehand. What one node sends on is what the next one gets, and the age
+after a node is read from that stream, in ``sawtooth.py``.
+
+On the paper's line every node preempts. Its rule, in ``systems/disciplines.py``, is that an update
+is served if it is done before the next one arrives.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aoi_jax._jax.tracing import loop, row, set_row
-from aoi_jax.engines.clocks import switch
-from aoi_jax.engines.tandem.hops import Form
-from aoi_jax.engines.tandem.stream import SERIAL, Stream, is_end, is_start, mask, thin
-from aoi_jax.model.disciplines import Discipline, Visit
-
-_UNROLLED = 32  # slots in one step of an accelerator's loop
+from aoi_jax._jax import scans
+from aoi_jax._jax.records import choose
+from aoi_jax._jax.tracing import row
+from aoi_jax.engines.tandem.stream import Update
+from aoi_jax.systems.disciplines import Discipline, Visit
 
 
-class Service(NamedTuple):
-    """What a node did with the update in each slot but the last."""
+class Node(NamedTuple):
+    """What a node remembers of one path."""
 
-    served: Array
-    window: Array  # the time from its arrival to the next one's
-    start: Array  # its age as its service began
-
-
-class NodeState(NamedTuple):
-    """What a node remembers between one run of slots and the next."""
-
-    departed: Array  # (fields, paths): the last slot that it sent on
-    start: Array  # when the server is free for the last arrival, from that update's stamp
+    sent: Update  # the last update that left it
+    # These two are None on a line that has no use for them.
+    free: Any  # when the server can start on the update that it holds, from that one's stamp
+    served: Any  # whether the update before that one completed its service
 
 
-class _Slot(NamedTuple):
-    """An update at a node, and the next arrival there."""
+class Clock(NamedTuple):
+    """What chance has in store for one update at one node."""
 
-    arrival: Array  # from its stamp
-    clock: Array
-    gap: Array  # from its stamp to the next one's
-    following: Array  # the next one's arrival, from that stamp
-    new: Array  # the mask of the slots in which a next one comes
-    slack: Array | None  # the gap below which two times tie
+    draw: Array  # its service time, over the node's mean
+    erased: Array | None  # whether it is lost as it leaves; None where none is
 
 
-def idle(markers: Array) -> NodeState:
-    """The state at time zero, from start markers."""
-    return NodeState(markers, jnp.full_like(markers[..., 0, :], -jnp.inf))
-
-
-def hop(
-    form: Form,
-    discipline: Array,
-    state: NodeState,
-    arrivals: Stream,
-    clocks: Array,
+def serve(
+    rule: Discipline,
+    node: Node,
+    held: Update,
+    arrival: Update,
+    service_time: Array,
     erased: Array,
-    tolerance: Array | None,
-) -> tuple[NodeState, Stream, Service]:
-    """Pass a stream through a node, on all paths at once.
+    tie: Array | None,
+) -> Node:
+    """An update arrives, which settles the fate of the one that the node has ``held``.
 
-    Args:
-        form: What the hop is compiled for.
-        discipline: The index of this node's among the form's.
-        state: Its state.
-        arrivals: The stream that reaches it.
-        clocks: (slots, paths): the service time of the update in each slot but the last.
-        erased: (slots, paths): whether that update is lost as it leaves.
-        tolerance: (paths,): the relative gap below which times tie, or None if none can.
-
-    Returns:
-        The new state, the departures in the form of ``arrivals``, and what was served.
+    Times count from the stamp of the held update. Two that are within ``tie`` are the same.
     """
-    slots = _relate(arrivals, clocks, tolerance)
+    gap = arrival.stamp - held.stamp
+    next_arrival = gap + arrival.delay
+    start = _snapped(node.free, next_arrival, tie) if rule.waits else held.delay
+    done = start + service_time
 
-    def serve(code: int) -> tuple[Array, ...]:
-        return _serve(form.disciplines[code], state.start, slots, form.wide)
+    assert rule.is_served, "a discipline without this rule goes to the event engine"
+    visit = Visit(held.delay, start, done, next_arrival if tie is None else next_arrival + tie)
+    served = jnp.asarray(rule.is_served(visit))
+    sent = choose(served & ~erased, held._replace(delay=done), node.sent)
 
-    start, starts, done, served = switch(discipline, serve, len(form.disciplines))
-    stamp = arrivals.stamp[:-1]
-    delivered = served & ~erased & ~is_start(arrivals.delay[:-1])
-    leaves = (mask(delivered, done.dtype) & arrivals.new) | mask(is_end(stamp), done.dtype)
-    held = jnp.concatenate([stamp[:, None], done[:, None], arrivals.slots[:-1, SERIAL:]], axis=1)
-    departures = thin(state.departed, held, leaves, form.wide)
-    service = Service(served, _visit(slots.arrival, slots).next_arrival - slots.arrival, starts)
-    return NodeState(departures.slots[-1], start), departures, service
+    if not rule.waits:
+        return Node(sent, arrival.delay, served)
+    free = _snapped(jnp.where(served, done, start) - gap, arrival.delay, tie)
+    return Node(sent, scans.larger(free, arrival.delay), served)
 
 
-def _relate(arrivals: Stream, clocks: Array, tolerance: Array | None) -> _Slot:
-    """Each slot's update with the one that follows it."""
-    gap, following = arrivals.stamp[1:] - arrivals.stamp[:-1], arrivals.delay[1:]
-    slack = None
-    if tolerance is not None:
-        rounding = 16 * np.finfo(gap.dtype).eps * jnp.abs(arrivals.stamp[:-1])
-        slack = (
-            tolerance[None] * jnp.where(is_end(arrivals.stamp[1:]), 0, gap + following) + rounding
+class Passage(NamedTuple):
+    """A stream on its way through one node, on all paths."""
+
+    rule: Discipline
+    arrivals: Update  # (1 + cells, paths)
+    clocks: Clock  # (cells, paths): of the update in each cell but the last
+    mean: Array  # (paths,): the mean service time
+    tolerance: Array | None  # (paths,): the relative gap below which times tie, if any can
+
+    def step(self, nodes: Node, cell: Array) -> Node:
+        """The node of every path takes one cell."""
+        held = row(self.arrivals, cell)
+        arrival = row(self.arrivals, cell + 1)
+        return jax.vmap(self._on_one_path)(
+            nodes, held, arrival, row(self.clocks, cell), self.mean, self.tolerance
         )
-    return _Slot(arrivals.delay[:-1], clocks, gap, following, arrivals.new, slack)
 
-
-def _serve(discipline: Discipline, start: Array, slots: _Slot, wide: bool) -> tuple[Array, ...]:
-    """The last start; and each slot's start, completion time, and whether it is served."""
-
-    following = jax.vmap(functools.partial(_next_start, discipline))
-
-    def step(index: Array, starts: Array) -> Array:
-        return set_row(starts, index + 1, following(row(starts, index), row(slots, index)))
-
-    starts = slots.arrival
-    if discipline.waits and wide:
-        start, starts = jax.lax.scan(
-            lambda start, slot: (following(start, slot), start), start, slots, unroll=_UNROLLED
+    def _on_one_path(
+        self,
+        node: Node,
+        held: Update,
+        arrival: Update,
+        clock: Clock,
+        mean: Array,
+        tolerance: Array | None,
+    ) -> Node:
+        """``serve``, if the cell brings an update. Of the markers, only the last goes on."""
+        tie = None
+        if tolerance is not None:
+            rounding = 16 * np.finfo(held.stamp.dtype).eps * jnp.abs(held.stamp)
+            tie = tolerance * (arrival.stamp - held.stamp + arrival.delay) + rounding
+        erased = held.is_start if clock.erased is None else held.is_start | clock.erased
+        after = serve(self.rule, node, held, arrival, clock.draw * mean, erased, tie)
+        after = Node._make(
+            None if old is None else new for old, new in zip(node, after, strict=True)
         )
-    elif discipline.waits:
-        # In place, for the same reason as in ``thin``.
-        starts = jnp.broadcast_to(start, (len(starts) + 1, len(start)))
-        starts = loop(jnp.int32(0), jnp.int32(len(starts) - 1), step, starts)
-        start, starts = starts[-1], starts[:-1]
-    if discipline.waits:
-        starts = _snap(starts, slots.gap + slots.following, slots.slack)
-    return start, starts, *jax.vmap(functools.partial(_fate, discipline), 1, 1)(starts, slots)
+        node = choose(arrival.differs(held), after, node)
+        return node._replace(sent=choose(held.is_end, held, node.sent))
 
 
-def _fate(discipline: Discipline, starts: Array, slots: _Slot) -> tuple[Array, Array]:
-    """One path: when each update would complete, and whether it does."""
-    visits = _visit(starts, slots)
-    return visits.done, jnp.broadcast_to(_is_served(discipline, visits), starts.shape)
+def cross(passage: Passage, nodes: Node) -> Node:
+    """The nodes (paths,) before the first cell and after each: (1 + cells, paths)."""
+    return scans.states(
+        passage.step, nodes, len(passage.clocks.draw), in_place=not passage.rule.waits
+    )
 
 
-def _is_served(discipline: Discipline, visit: Visit) -> Array | bool:
-    assert discipline.is_served, "a discipline without this rule goes to the event engine"
-    return discipline.is_served(visit)
-
-
-def _visit(start: Array, slot: _Slot) -> Visit:
-    next_arrival = slot.gap + slot.following + (0 if slot.slack is None else slot.slack)
-    return Visit(slot.arrival, start, start + slot.clock, next_arrival)
-
-
-def _next_start(discipline: Discipline, start: Array, slot: _Slot) -> Array:
-    """When the server is free for the following update."""
-    visit = _visit(_snap(start, slot.gap + slot.following, slot.slack), slot)
-    free = jnp.where(_is_served(discipline, visit), visit.done, visit.start) - slot.gap
-    later = jnp.maximum(_snap(free, slot.following, slot.slack), slot.following)
-    return jnp.where(slot.new != 0, later, visit.start)
-
-
-def _snap(time: Array, other: Array, slack: Array | None) -> Array:
+def _snapped(time: Array, other: Array, tie: Array | None) -> Array:
     """Make a tie exact, so that rounding cannot build up over a long busy period."""
-    return time if slack is None else jnp.where(jnp.abs(time - other) <= slack, other, time)
+    return time if tie is None else jnp.where(jnp.abs(time - other) <= tie, other, time)

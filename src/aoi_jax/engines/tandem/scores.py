@@ -1,7 +1,6 @@
-"""The scores and the controls of a tile's draws, and their sums."""
+"""The scores and the controls of the draws in one cell. Every array is (paths,)."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,72 +8,83 @@ from jax import Array
 
 from aoi_jax._jax import tracing
 from aoi_jax.engines import clocks
-from aoi_jax.engines.tandem import sawtooth
 from aoi_jax.engines.tandem.hops import Form, Shared
-from aoi_jax.engines.tandem.node import Service
-from aoi_jax.engines.tandem.stream import Stream, is_start, mask, where_set
+from aoi_jax.engines.tandem.node import Node
+from aoi_jax.engines.tandem.sawtooth import Window
+from aoi_jax.engines.tandem.stream import Update
 from aoi_jax.engines.totals import Wanted, controls_of_a_draw
-from aoi_jax.model.distributions import Exponential
+from aoi_jax.systems.distributions import Exponential
 
 
-class Scored(NamedTuple):
-    """The draws of one clock. Every array is (slots, paths)."""
-
-    score: Array
-    fired: Array  # how many draws the score stands for
-    controls: Sequence[tracing.Array]
-    stamp: Array  # of the update that each draw is put down to
-    began: Array  # the mask of the draws that were used
-
-    def sums(self, form: Form, wanted: Wanted, opens: Array, closes: Array) -> list[Array]:
-        """Rows (1, paths): the controls or the scores of the updates stamped in a window."""
-        terms = [*self.controls] * wanted.controls + [self.score, self.fired] * wanted.scores
-        within = (self.stamp >= opens[None]) & (self.stamp < closes[None])
-        counts = self.began & mask(within, form.dtype)
-        kept = (where_set(counts, jnp.asarray(term, form.dtype)) for term in terms)
-        # Behind a waiting place, LLVM does not vectorise the written-out sum of these terms.
-        waits = wanted.controls and any(kind.waits for kind in form.disciplines)
-        return [(term.sum(0) if waits else sawtooth.sum_slots(term))[None] for term in kept]
-
-
-def of_source(form: Form, shared: Shared, gaps: Array, stream: Stream) -> Scored:
-    """The gaps between the updates of a stream."""
-    first, second, count = clocks.scores(form.families, shared.table, 0, gaps, gaps, True)
-    none = jnp.zeros_like(gaps)
-    controls = controls_of_a_draw(first, second, none + 1, none, none)
-    return Scored(first, count, controls, stream.stamp[:-1], stream.new)
+def of_source(
+    form: Form, shared: Shared, wanted: Wanted, window: Window, gap: Array, before: Update
+) -> list[Array | None]:
+    """The totals of the time from an update to the next. None stands for one that is left out."""
+    first, second, count = clocks.scores(form.families, shared.table, 0, gap, gap, True)
+    terms = [first, second, None, None] * wanted.controls + [first, count] * wanted.scores
+    return _where(window.holds(before.stamp), terms, form)
 
 
 def of_node(
     form: Form,
     shared: Shared,
+    wanted: Wanted,
+    window: Window,
     index: Array,
-    mean: Array,
-    draws: Array,
-    service: Service,
-    streams: tuple[Stream, Stream],
-    gap_scores: Array,
-) -> Scored:
-    """The service times at a node, from its arrivals and its departures."""
-    (arrivals, departures), discipline = streams, tracing.row(shared.discipline, index)
+    draw: tuple[Array, Array],
+    updates: tuple[Update, Update],
+    nodes: tuple[Node, Node],
+    gap_score: Array | None,
+) -> list[Array | None]:
+    """The same for a service time.
+
+    Args:
+        form: What the hop is compiled for.
+        shared: The clocks and the disciplines.
+        wanted: The totals.
+        window: The stamps of the updates whose draws count.
+        index: The node's.
+        draw: The time in mean times, and that mean.
+        updates: The update that it was drawn for, and the next one.
+        nodes: The node before the next one arrives, and after.
+        gap_score: That of the time between the two at the source, if a queue may come first.
+    """
+    length, mean = draw
+    held, arrival = updates
+    before, after = nodes
+    discipline = tracing.row(shared.discipline, index)
     kinds = [kind.waits for kind in form.disciplines]
     waits = kinds[0] if len(set(kinds)) == 1 else jnp.array(kinds)[discipline]
-    real = ~is_start(arrivals.delay[:-1])
-    began = arrivals.new & mask(real & (service.served | jnp.logical_not(waits)), form.dtype)
+    served = after.served if form.lossy else after.sent.differs(before.sent)
+    start = held.delay if waits is False else before.free
 
-    ran = jnp.where(service.served, draws, service.window * (1 / mean))
+    used = arrival.differs(held) & ~held.is_start & (served | jnp.logical_not(waits))
+    interrupted = arrival.stamp - held.stamp + arrival.delay - held.delay
+    ran = jnp.where(served, length, interrupted * (1 / mean))
     first, second, count = clocks.scores(
-        form.families, shared.table, index + 1, draws, ran, service.served
+        form.families, shared.table, index + 1, length, ran, served
     )
-    stamp = arrivals.stamp[:-1]
-    controls = controls_of_a_draw(first, second, mean, stamp - departures.stamp[:-1], service.start)
-    queues = np.array([kind.room == np.inf for kind in form.disciplines])
-    if form.families == (Exponential,) and not queues.any():
-        # Sums cost time, and here two explain as much as four; on the paper's line, one does.
-        _, squared, by_gain, by_age = controls
-        none = jnp.zeros_like(by_gain)
-        controls = [none, none, by_gain, none if waits is False else squared + by_age]
-    if queues.any():  # a long gap shortens the first queue, just as a short service does
-        first_queue = (index == 0) & jnp.asarray(queues)[discipline]
-        controls[-1] -= jnp.where(first_queue, gap_scores * service.start, 0)
-    return Scored(first, count, controls, stamp, began)
+    # An update's gain stands for a stretch of that length around its stamp. To count the part of it
+    # that lies in the window, and not all or none, halves what its two ends leave unexplained.
+    half = (held.stamp - before.sent.stamp) / 2
+    gain = window.overlap(held.stamp - half, held.stamp + half)
+    plain, squared, by_gain, by_age = controls_of_a_draw(first, second, mean, gain, start)
+    if gap_score is not None:  # a long gap shortens the first queue, just as a short service does
+        queues = jnp.array([kind.room == np.inf for kind in form.disciplines])
+        by_age -= jnp.where((index == 0) & queues[discipline], gap_score * start, 0)
+    # Sums cost time. Without a queue two memoryless controls explain as much as four, and on the
+    # paper's line one does.
+    by_stamp: list[Any] = [plain, squared, by_age]
+    if form.families == (Exponential,) and not form.has_queues:
+        by_stamp = [None, None, None if waits is False else squared + by_age]
+    *controls, score, fired = _where(
+        used & window.holds(held.stamp), [*by_stamp, first, count], form
+    )
+    controls.insert(2, *_where(used & ~held.is_end, [by_gain], form))
+    return controls * wanted.controls + [score, fired] * wanted.scores
+
+
+def _where(counts: Array, terms: list[Any], form: Form) -> list[Array | None]:
+    return [
+        None if term is None else jnp.where(counts, term, 0).astype(form.dtype) for term in terms
+    ]

@@ -1,33 +1,31 @@
-"""One tile of slots: the source fills it, and each node in turn passes it on and measures it."""
+"""One tile of cells: the source fills it, and each node in turn passes it on and is measured."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from aoi_jax._jax import hints, scans
 from aoi_jax._jax.tracing import row, set_row
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import PathInputs
-from aoi_jax.engines.tandem import hops, node, sawtooth, scores
+from aoi_jax.engines.tandem import hops, sawtooth, scores
 from aoi_jax.engines.tandem.hops import Form, Shared
-from aoi_jax.engines.tandem.stream import NEVER, SERIAL, STAMP, Stream, mask, running_sum
+from aoi_jax.engines.tandem.node import Clock, Node
+from aoi_jax.engines.tandem.sawtooth import Tooth, Window
+from aoi_jax.engines.tandem.stream import NEVER, Update
 from aoi_jax.engines.totals import Wanted
-from aoi_jax.model.distributions import Uniforms
-
-
-class Site(NamedTuple):
-    """The numbers of the source or of one node."""
-
-    mean: Array
-    lag: Array  # how much later than the source's its window is
+from aoi_jax.systems.distributions import Uniforms
 
 
 class Tile(NamedTuple):
-    """A tile as it enters a stage of the line."""
+    """A tile between two nodes, with all that the nodes change."""
 
-    stream: Stream
-    source_sums: Array
-    gap_scores: Array  # of the source's gaps, in the first stage
+    stream: Update
+    nodes: Node  # with the node as a first axis
+    sums: Array  # (1 + nodes, stretches, rows, paths): the source's, and then each node's
 
 
 class Tiles(NamedTuple):
@@ -36,97 +34,125 @@ class Tiles(NamedTuple):
     form: Form
     wanted: Wanted
     with_source: bool
-    size: int  # slots in each
+    size: int  # cells in each
     inputs: PathInputs
     shared: Shared
     seeds: Array  # (1 + nodes, paths)
-    lags: Array  # likewise
-    generated: Array  # slots before this block
+    lags: Array  # likewise: how much later than the source's each one's window is
     edges: Array  # (1 + stretches, paths), from the origin: of the stretches of time to sum over
 
-    def site(self, index: Array | int) -> Site:
-        """The source's numbers at 0, and then each node's."""
-        return Site(jnp.asarray(row(self.inputs.means, index)), row(self.lags, index))
+    def generate(
+        self, cell: Array, before: Update, sums: Array
+    ) -> tuple[Update, Array, Array | None]:
+        """The source's tile after an update, the source's sums, and if need be its gaps' scores."""
+        form = self.form
+        uniform = hops.by_cell(self.seeds[0], cell, self.size, form.dtype)
+        gaps = clocks.draw(form.families, self.shared.table, 0, uniform)
+        stamp = scans.rising_sums(before.stamp, gaps, form.wide)
+        stamp = jnp.where(stamp > (self.edges[-1] + self.lags[-1])[None], NEVER, stamp)
+        order = jnp.arange(1 + self.size)[:, None]
+        delay = jnp.where(order == 0, before.delay[None], 0)
+        serial = None if before.serial is None else (cell + order + 0 * delay).astype(form.dtype)
+        stream = Update(stamp, delay, serial)
 
-    def generate(self, slot: Array, before: Array) -> Tile:
-        """The source's next tile, what it adds to the source's sums, and its gaps' scores."""
-        form, table = self.form, self.shared.table
-        uniform = hops.by_slot(self.seeds[0], slot, self.size, form.dtype)
-        gaps = clocks.draw(form.families, table, 0, uniform)
-        stamp = running_sum(before[STAMP], gaps, form.wide)
-        stamp = jnp.maximum(
-            stamp,
-            (stamp > (self.edges[-1] + self.lags[-1])[None]) * jnp.asarray(NEVER, stamp.dtype),
-        )
-        serial = jnp.broadcast_to(slot + jnp.arange(1, self.size + 1)[:, None], stamp.shape)
-        fields = (stamp, jnp.zeros_like(stamp), serial.astype(stamp.dtype))[: len(before)]
-        slots = jnp.concatenate([before[None], jnp.stack(fields, axis=1)])
-        stream = Stream(slots, mask(jnp.ones(stamp.shape, bool), stamp.dtype))
+        def scored(index: Array, window: Window) -> list[Array | None]:
+            return scores.of_source(
+                form, self.shared, self.wanted, window, row(gaps, index), row(stream, index)
+            )
 
-        scored = scores.of_source(form, self.shared, gaps, stream)
-        entry = len(self.lags) - 1 if self.with_source else None
-        added = self._sums(self.site(0), entry, stream, scored, uniform)
-        return Tile(stream, added, scored.score.astype(form.dtype))
+        entry = self.shared.stages[-1] if self.with_source else None
+        sums = sums + self._sums(0, entry, stream, stream, scored, uniform)
+        if not (form.has_queues and self.wanted.controls):
+            return stream, sums, None
+        gap_scores = clocks.scores(form.families, self.shared.table, 0, gaps, gaps, True)[0]
+        return stream, sums, gap_scores.astype(form.dtype)
 
-    def hop(
-        self,
-        index: Array,
-        slot: Array,
-        gap_scores: Array,
-        arrivals: Stream,
-        nodes: node.NodeState,
-        sums: Array,
-        site: Site,
-    ) -> tuple[Stream, node.NodeState, Array, Site]:
-        """Draw a tile's clocks for one node, pass the tile through, and measure what leaves.
-
-        LLVM does not vectorise a loop that slices its own ``site``, so each hop fetches the next.
-        """
-        form, inputs, seed = self.form, self.inputs, row(self.seeds, index + 1)
-        if form.coupled:
-            uniform = hops.by_update(seed, arrivals.slots[:-1, SERIAL].astype(jnp.int32))
+    def hop(self, index: Array, cell: Array, gap_scores: Array | None, tile: Tile) -> Tile:
+        """Draw a tile's clocks for one node, pass the tile through, and measure what leaves."""
+        form = self.form
+        arrivals = tile.stream
+        seed = row(self.seeds, index + 1)
+        if arrivals.serial is None:
+            uniform = hops.by_cell(seed, cell, self.size, form.dtype)
         else:
-            uniform = hops.by_slot(seed, slot, self.size, form.dtype)
-        table, discipline = self.shared.table, row(self.shared.discipline, index)
-        draws = clocks.draw(form.families, table, index + 1, uniform)
-        mean = site.mean[None]
-        erased = hops.erasures(form, row(inputs.loss, index), uniform)
-        tolerance = jnp.asarray(inputs.tolerance) if form.ties else None
-        state, departures, service = node.hop(
-            form,
-            jnp.asarray(discipline),
-            row(nodes, index),
-            arrivals,
-            draws * mean,
-            erased,
-            tolerance,
+            uniform = hops.by_update(seed, arrivals.serial[:-1].astype(jnp.int32))
+        mean = row(jnp.asarray(self.inputs.means), index + 1)
+        draws = clocks.draw(form.families, self.shared.table, index + 1, uniform)
+        times = Clock(draws, hops.erasures(form, row(self.inputs.loss, index), uniform))
+        tolerance = jnp.asarray(self.inputs.tolerance) if form.ties else None
+        discipline = row(jnp.asarray(self.shared.discipline), index)
+        nodes = hops.cross(
+            form, discipline, row(tile.nodes, index), arrivals, times, mean, tolerance
         )
 
-        streams = (arrivals, departures)
-        scored = scores.of_node(form, self.shared, index, mean, draws, service, streams, gap_scores)
-        added = self._sums(site, index, departures, scored, uniform)
-        sums = set_row(sums, index + 1, row(sums, index + 1) + added)
-        return departures, set_row(nodes, index, state), sums, self.site(index + 2)
+        def scored(at: Array, window: Window) -> list[Array | None]:
+            return scores.of_node(
+                form,
+                self.shared,
+                self.wanted,
+                window,
+                index,
+                (row(draws, at), mean),
+                (row(arrivals, at), row(arrivals, at + 1)),
+                (row(nodes, at), row(nodes, at + 1)),
+                None if gap_scores is None else row(gap_scores, at),
+            )
+
+        added = self._sums(index + 1, index, arrivals, nodes.sent, scored, uniform)
+        sums = set_row(tile.sums, index + 1, row(tile.sums, index + 1) + added)
+        return Tile(nodes.sent, set_row(tile.nodes, index, row(nodes, self.size)), sums)
 
     def _sums(
         self,
-        site: Site,
-        entry: Array | int | None,
-        stream: Stream,
-        scored: scores.Scored,
+        clock: Array | int,
+        entry: Array | None,
+        arrivals: Update,
+        departures: Update,
+        scored: Callable[[Array, Window], list[Array | None]],
         uniform: Uniforms,
     ) -> Array:
         """(stretches, rows, paths): what a tile adds at the source, or at a node."""
+        wanted = self.wanted
+        lag = row(self.lags, clock)
+        unit = jnp.asarray(self.inputs.unit)
+        thresholds = None if entry is None else row(jnp.asarray(self.inputs.thresholds), entry)
+        points = uniform(clocks.POINT_DRAW) if wanted.samples else departures.stamp
 
-        def between(opens: Array, closes: Array) -> Array:
-            measured = jnp.zeros((self.wanted.rows, len(opens)), self.form.dtype)
-            if entry is not None:
-                window = (opens + site.lag, closes + site.lag)
-                thresholds = row(jnp.asarray(self.inputs.thresholds), entry)
-                unit = jnp.asarray(self.inputs.unit)
-                measured = sawtooth.measure(stream, window, self.wanted, thresholds, unit, uniform)
-            return jnp.concatenate([measured, *scored.sums(self.form, self.wanted, opens, closes)])
+        def between(window: Window) -> Array:
+            later = Window(window.opens + lag, window.closes + lag)
 
-        times = stream.stamp + stream.delay
-        span = jnp.minimum(times[0], scored.stamp[0]), jnp.maximum(times[-1], scored.stamp[-1])
-        return sawtooth.by_stretch(between, self.edges, span)
+            def tooth(cell: Array) -> Tooth:
+                return Tooth.between(row(departures, cell), row(departures, cell + 1), later)
+
+            def terms(cell: Array) -> tuple[list[Array | None], list[Array | None]]:
+                usual: list[Array | None] = (
+                    [None] * 3 if entry is None else [*tooth(cell).usual_totals]
+                )
+                return usual, scored(cell, window) if wanted.any_scores else []
+
+            def further(cell: Array) -> list[Array]:
+                own = tooth(cell)
+                assert thresholds is not None
+                areas = (
+                    one.under(own.low, own.width, unit, row(points, cell))
+                    for one in wanted.integrands
+                )
+                return [
+                    *(jnp.asarray(area, lag.dtype)[None] for area in areas),
+                    own.time_above(thresholds),
+                ]
+
+            usual, of_draws = scans.summed(terms, self.size, self.form.wide)
+            others = [jnp.zeros((wanted.rows - len(usual), len(lag)), lag.dtype)]
+            if entry is not None and len(others[0]):
+                others = scans.summed(further, self.size, self.form.wide, not wanted.samples)
+            rows = [
+                (jnp.zeros_like(lag) if one is None else one)[None] for one in (*usual, *of_draws)
+            ]
+            return jnp.concatenate([*rows[: len(usual)], *others, *rows[len(usual) :]])
+
+        first = jnp.minimum(departures.time[0] - lag, arrivals.stamp[0])
+        last = jnp.maximum(departures.time[-1] - lag, arrivals.stamp[-2])
+        stretches = functools.partial(sawtooth.by_stretch, between, self.edges, (first, last))
+        plain = not (wanted.samples or wanted.thresholds or self.form.wide)
+        return hints.as_one_function(stretches) if plain else stretches()

@@ -1,0 +1,110 @@
+"""Scans over the cells of a stream, in the form that is quickest on each kind of device.
+
+A step is a function of a cell's index, and works on all paths at once. On a CPU a scan is compiled
+as one function, and keeps its rows in place. An accelerator pays for each launch and has lanes to
+spare, so its *wide* forms take all cells at once wherever the steps allow that.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from aoi_jax._jax import hints
+from aoi_jax._jax.tracing import row, set_row, tree_map
+
+T = TypeVar("T")
+UNROLLED = 32  # cells in one turn of an accelerator's loop
+
+
+def states(step: Callable[[T, Array], T], first: T, cells: int, in_place: bool = False) -> T:
+    """The state ``first``, and that after each of ``cells`` steps: (1 + cells, ...).
+
+    If each field of the state follows from that field alone, the scan may run ``in_place``: it
+    reads the state from the rows that it returns, which saves a third of its time. Where one field
+    reads another, XLA would then copy all rows at each step.
+    """
+
+    def write_next(both: tuple[T | None, T], cell: Array) -> tuple[T | None, T]:
+        state, rows = both
+        state = step(row(rows, cell) if state is None else state, cell)
+        return None if in_place else state, set_row(rows, cell + 1, state)
+
+    def scan() -> T:
+        rows = tree_map(lambda a: jnp.broadcast_to(a, (1 + cells, *a.shape)), first)
+        return _scan(write_next, (None if in_place else first, rows), cells)[1]
+
+    small = all(hints.is_small(field, 1 + cells) for field in jax.tree.leaves(first))
+    return hints.as_one_function(scan) if small else scan()
+
+
+def summed(term: Callable[[Array], T], cells: int, wide: bool, plain: bool = True) -> T:
+    """The sum of a term over the cells. It is ``plain`` unless it may hold a user's function.
+
+    On a CPU a scan is twice as quick as XLA's own sum along a first axis.
+    """
+    if wide:
+        return tree_map(lambda terms: terms.sum(0), of_all_cells(term, cells))
+
+    like = jax.eval_shape(term, np.int32(0))
+
+    def scan() -> T:
+        zeros: T = tree_map(jnp.zeros_like, like)
+        return _scan(lambda sums, cell: tree_map(jnp.add, sums, term(cell)), zeros, cells)
+
+    return hints.as_one_function(scan) if plain and hints.is_small(like) else scan()
+
+
+def of_all_cells(function: Callable[[Array], T], cells: int) -> T:
+    """A function of each cell, for all of them at once."""
+    return jax.vmap(function)(jnp.arange(cells, dtype=jnp.int32))
+
+
+def filled(first: T, values: T, present: Array) -> T:
+    """``first``, and then for each cell the latest of ``values`` that is ``present``."""
+    own = jnp.where(present, jnp.arange(1, len(present) + 1, dtype=jnp.int32)[:, None], 0)
+    latest = jnp.pad(jax.lax.cummax(own), ((1, 0), (0, 0)))
+
+    def fill(first: Array, values: Array) -> Array:
+        rows = jnp.concatenate([first[None], values])
+        return jnp.take_along_axis(rows, latest, 0, mode="promise_in_bounds")
+
+    return tree_map(fill, first, values)
+
+
+def rising_sums(first: Array, steps: Array, wide: bool) -> Array:
+    """``first``, which is not negative, and its running sums with the steps. No two are equal."""
+    tiny = 1e-30  # far from the numbers that a CPU flushes to zero
+    if not wide:
+        above = 1 + np.finfo(first.dtype).eps
+        return states(
+            lambda s, cell: larger(s + row(steps, cell), s * above + tiny),
+            first,
+            len(steps),
+            in_place=True,
+        )
+    # Floats that are not negative sort as their bits do. A tree of sums may be out of order.
+    sums = jnp.concatenate([first[None], jnp.maximum(first[None] + jnp.cumsum(steps, 0), tiny)])
+    bits = sums.view(f"int{8 * sums.dtype.itemsize}")
+    order = jnp.arange(len(sums), dtype=bits.dtype)[:, None]
+    return (jax.lax.cummax(bits - order) + order).view(sums.dtype)
+
+
+def larger(one: Array, other: Array | float) -> Array:
+    """``jnp.maximum`` without its care for NaN, which takes a CPU four instructions for one."""
+    return jnp.where(one > other, one, other)
+
+
+def smaller(one: Array, other: Array | float) -> Array:
+    """The same for ``jnp.minimum``."""
+    return jnp.where(one < other, one, other)
+
+
+def _scan(body: Callable[[T, Array], T], carry: T, cells: int) -> T:
+    def counted(both: tuple[T, Array], _: None) -> tuple[tuple[T, Array], None]:
+        return (body(*both), both[1] + 1), None
+
+    return jax.lax.scan(counted, (carry, jnp.int32(0)), length=cells)[0][0]

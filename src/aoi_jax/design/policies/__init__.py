@@ -1,0 +1,1 @@
+"""The best policy for a protocol with choices: a Markov decision process on a grid of ages."""

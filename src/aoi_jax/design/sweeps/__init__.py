@@ -1,0 +1,1 @@
+"""Many systems in one call, resumable from a file."""

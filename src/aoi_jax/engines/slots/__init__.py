@@ -1,0 +1,1 @@
+"""The slotted engine, for a channel under a policy."""

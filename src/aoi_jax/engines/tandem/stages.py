@@ -1,0 +1,161 @@
+"""A block of updates crosses a long line in stages. Between them the empty cells are squeezed out.
+
+Preemption thins a stream, so the work then follows the updates that survive: with equal rates, it
+grows as the square root of the number of nodes. The cell in which a node decides on an update
+depends on that path alone, so clocks can still be drawn by cell.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from aoi_jax._jax import scans
+from aoi_jax._jax.records import choose
+from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, set_row, tree_map
+from aoi_jax.engines.tandem.hops import TILE
+from aoi_jax.engines.tandem.node import Node
+from aoi_jax.engines.tandem.stream import Update
+from aoi_jax.engines.tandem.tiles import Tile, Tiles
+
+LONGEST_UNSQUEEZED = 6  # nodes
+_FIRST_STAGES = (3, 10, 28)  # the nodes before which a stream is squeezed
+_LONGEST_STAGE = 64  # nodes; the end marker needs one more cell for each
+_SHORTEST_STAGE = 3
+
+
+class Block(NamedTuple):
+    """What a block changes."""
+
+    source: Update  # the last update generated
+    nodes: Node
+    sums: Array
+
+
+class Squeezed(NamedTuple):
+    """The stream between two stages."""
+
+    cells: Update  # (1 + capacity, paths): a stage's input, which its output overwrites
+    used: Array  # (paths,): the last of them that is in use
+    # To read these two from ``cells``, XLA would copy the whole array.
+    before: Update  # the cell before them
+    final: Update  # the last cell of the stream
+
+
+def first_nodes(nodes: int, room: int) -> Host:
+    """The first node of each stage, and then ``nodes``: as many as a line of ``room`` nodes has."""
+
+    def inner(nodes: int) -> list[int]:
+        later = range(_FIRST_STAGES[-1] + _LONGEST_STAGE // 2, nodes, _LONGEST_STAGE)
+        return [first for first in (*_FIRST_STAGES, *later) if first < nodes - _SHORTEST_STAGE]
+
+    spare = len(inner(room)) - len(inner(nodes))
+    return np.array([0, *inner(nodes), *[nodes] * (1 + spare)], np.int32)
+
+
+def in_one_stage(tiles: Tiles, cell: Array, block: Block) -> Block:
+    """Pass one tile, whose first cell has the number ``cell``, through the whole line."""
+    stream, own, gap_scores = tiles.generate(cell, block.source, block.sums[0])
+    tile = Tile(stream, block.nodes, set_row(block.sums, 0, own))
+    tile = loop(
+        np.int32(0),
+        tiles.shared.stages[-1],
+        lambda i, tile: tiles.hop(i, cell, gap_scores, tile),
+        tile,
+    )
+    return Block(row(stream, tiles.size), tile.nodes, tile.sums)
+
+
+def in_stages(tiles: Tiles, cell: Array, block: Block, buffer: Update) -> tuple[Block, Update]:
+    """Pass as many cells as the ``buffer`` holds through every stage."""
+    stages = jnp.asarray(tiles.shared.stages)
+    capacity = jnp.full(buffer.stamp.shape[1], len(buffer.stamp) - 1, jnp.int32)
+
+    def stage(index: Array, both: tuple[Block, Squeezed]) -> tuple[Block, Squeezed]:
+        return _stage(tiles, cell, stages[index], stages[index + 1], *both)
+
+    count = (stages < stages[-1]).sum(dtype=jnp.int32)
+    start = (block, Squeezed(buffer, capacity, block.source, block.source))
+    block, squeezed = loop(np.int32(0), count, stage, start)
+    return block, squeezed.cells
+
+
+def _stage(
+    tiles: Tiles, cell: Array, first: Array, stop: Array, block: Block, given: Squeezed
+) -> tuple[Block, Squeezed]:
+    """Pass a stream through the nodes ``first`` up to ``stop``, and squeeze what leaves."""
+    capacity = len(given.cells.stamp) - 1
+    ends = given.final.is_end & (first > 0)
+    squeezes = (stop < tiles.shared.stages[-1]).astype(jnp.int32)
+    Carry = tuple[Array, Update, Block, Squeezed]
+
+    def unfinished(carry: Carry) -> Array:
+        offset, _, block, _ = carry
+        ended = row(block.nodes.sent, stop - 1).is_end
+        return (offset < capacity) & jnp.any(((offset < given.used) | ends) & ~ended)
+
+    def one_tile(carry: Carry) -> Carry:
+        offset, before, block, out = carry
+
+        def generate(cells: Update, own: Array) -> tuple[Update, Array, Array | None]:
+            return tiles.generate(cell + offset, before, own)
+
+        def read(cells: Update, own: Array) -> tuple[Update, Array, Array | None]:
+            order = offset + jnp.arange(1 + TILE, dtype=jnp.int32)[:, None]
+            stream = tree_map(
+                lambda a: jax.lax.dynamic_slice_in_dim(
+                    a, offset, 1 + TILE, allow_negative_indices=False
+                ),
+                cells,
+            )
+            stream = choose(
+                order > given.used[None], tree_map(lambda a: a[None], given.final), stream
+            )
+            stream = choose(order == offset, tree_map(lambda a: a[None], before), stream)
+            no_scores = tiles.form.has_queues and tiles.wanted.controls
+            return stream, own, jnp.zeros_like(stream.stamp[1:]) if no_scores else None
+
+        arrivals, own, gap_scores = jax.lax.cond(
+            first == 0, generate, read, out.cells, block.sums[0]
+        )
+        tile = Tile(arrivals, block.nodes, set_row(block.sums, 0, own))
+        tile = loop(
+            first, stop, lambda i, tile: tiles.hop(i, cell + offset, gap_scores, tile), tile
+        )
+        # The last stage squeezes nothing. A branch in place of this loop would copy the buffer.
+        out = loop(
+            np.int32(0), squeezes, lambda _, out: _squeeze(out, tile.stream, offset == 0), out
+        )
+        return (
+            offset + TILE,
+            row(arrivals, TILE),
+            block._replace(nodes=tile.nodes, sums=tile.sums),
+            out,
+        )
+
+    start = (jnp.int32(0), given.before, block, given._replace(used=jnp.zeros_like(given.used)))
+    _, latest, block, out = jax.lax.while_loop(unfinished, one_tile, start)
+    return block._replace(source=choose(first == 0, latest, block.source)), out
+
+
+def _squeeze(out: Squeezed, stream: Update, is_first: Array) -> Squeezed:
+    """Append the updates that a tile brings."""
+
+    def count(used: Array, cell: Array) -> Array:
+        last = row(stream, cell)
+        return used + (row(stream, cell + 1).differs(last) & ~last.is_end)
+
+    # An empty cell repeats its update, so it may overwrite that update's place.
+    places = scans.states(count, out.used, TILE, in_place=True)
+    paths = len(out.used)
+    flat = (places[1:] * paths + jnp.arange(paths, dtype=jnp.int32)[None]).ravel()
+
+    def put(cells: Array, new: Array) -> Array:
+        return cells.ravel().at[flat].set(new[1:].ravel(), **IN_BOUNDS).reshape(cells.shape)
+
+    cells = tree_map(put, out.cells, stream)
+    return Squeezed(
+        cells, places[-1], choose(is_first, row(stream, 0), out.before), row(stream, TILE)
+    )

@@ -1,4 +1,0 @@
-"""Estimators of the derivatives of simulated metrics, one to a file.
-
-The folders above use ``choice``, which picks among them, and ``jax_rule``.
-"""

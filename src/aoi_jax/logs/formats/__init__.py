@@ -1,0 +1,1 @@
+"""The formats that logs come in: each is read into a ``LogTable``."""

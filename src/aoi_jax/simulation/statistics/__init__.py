@@ -1,0 +1,1 @@
+"""The statistics of a run: pooling, control variates, quantiles, and the test of two starts."""

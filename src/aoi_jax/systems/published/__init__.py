@@ -1,0 +1,1 @@
+"""The protocols that ``aoi_jax.models`` offers, a short function each."""
