@@ -10,7 +10,17 @@ from pathlib import Path
 import jax
 
 import aoi_jax as aoi
-from benchmarks import gradients, logs, networks, protocols, simulator, slots, solver
+from benchmarks import (
+    gradients,
+    logs,
+    networks,
+    protocols,
+    questions,
+    release,
+    simulator,
+    slots,
+    solver,
+)
 
 
 def launches():
@@ -37,14 +47,21 @@ IN_PROCESS = (
     slots.scheduling,
     logs.reading,
     solver.occupancy,
+    questions.formulas,
+    questions.tails,
 )
 # These measure new processes, at full size only.
 COLD = (
+    simulator.hints,
+    release.release,
+    release.waits,
+    questions.policies,
     simulator.compiling,
     simulator.memory,
     gradients.gradient_memory,
     networks.large_networks,
     protocols.many_states,
+    protocols.many_protocols,
     slots.slots_memory,
     solver.long_lines,
     launches,

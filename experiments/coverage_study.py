@@ -19,6 +19,7 @@ from scipy import special
 
 import aoi_jax as aoi
 import random_systems as draw
+import rare_study
 from aoi_jax.slotted import Aloha, Channel
 
 SIZES = [(8, 2000), (64, 500), (64, 2000), (512, 100), (512, 1000)]  # paths and updates
@@ -393,6 +394,8 @@ FAMILIES = {
     "protocols": functools.partial(protocols, 100),
     "design questions": functools.partial(design_questions, 50),
     "channels with senders and bursts": functools.partial(rich_channels, 25),
+    "rare things": functools.partial(rare_study.rare_things, 150),
+    "rare things, often met": functools.partial(rare_study.rare_things, 40, often=True),
 }
 
 

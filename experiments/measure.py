@@ -1,6 +1,7 @@
 """Times and memory, for the benchmark and the experiments."""
 
 import json
+import os
 import resource
 import statistics
 import subprocess
@@ -24,10 +25,11 @@ def side_by_side(functions, rounds, warm=False):
     return [statistics.median(column) for column in zip(*times[-rounds:], strict=True)]
 
 
-def fresh(expression, again=True):
-    """An expression in a new process: its first and second time, peak memory and any number."""
+def fresh(expression, again=True, **environment):
+    """An expression in a new process: its first and second time, peak memory and any value."""
     call = [sys.executable, __file__, expression, *["again"] * again]
-    return json.loads(subprocess.check_output(call, text=True).splitlines()[-1])
+    printed = subprocess.check_output(call, text=True, env=os.environ | environment)
+    return json.loads(printed.splitlines()[-1])
 
 
 def growth(call, paths, length):
@@ -63,7 +65,7 @@ if __name__ == "__main__":
     found = []
     first = seconds(lambda: found.append(jax.block_until_ready(eval(sys.argv[1], names))))
     figures = {"first": first, "megabytes": _peak_megabytes()}
-    if isinstance(value := found.pop(), float):
+    if isinstance(value := found.pop(), float | str):
         figures["value"] = value
     if sys.argv[2:]:
         figures["second"] = seconds(lambda: eval(sys.argv[1], names))

@@ -218,3 +218,35 @@ def queue_log(rng, load, updates):
     service[0] /= 1 - load
     work = np.cumsum(service)
     return aoi.Log(generated, np.maximum.accumulate(generated - work + service) + work)
+
+
+def small_shs(rng):
+    """A line, a network or a protocol with one source, whose whole law the solver knows."""
+
+    def rates(count):
+        return np.exp(rng.uniform(-1, 1, count))
+
+    kinds = ["preempt", "block", "replace"]
+    kind = rng.integers(4)
+    if kind == 0:
+        nodes = int(rng.integers(1, 4))
+        disciplines = [pick(rng, kinds) for _ in range(nodes)]
+        return aoi.Line(rates(1)[0], rates(nodes), discipline=disciplines, loss=pick(rng, [0, 0.2]))
+    if kind == 1:
+        clocks = {name: aoi.Gamma(int(rng.integers(1, 4))) for name in ("arrivals", "service")}
+        buffer = int(rng.integers(1, 5))
+        return aoi.Line(rates(1)[0], rates(1), discipline="fcfs", buffer=buffer, **clocks)
+    if kind == 2:
+        ends = [("s", "r"), ("r", "m"), ("s", "m")]
+        links = [
+            aoi.Link(*pair, rate, pick(rng, [*kinds[:2], "poll"]), loss=pick(rng, [0, 0.3]))
+            for pair, rate in zip(ends, rates(3), strict=True)
+        ]
+        return aoi.Network([aoi.Source("s", rates(1)[0])], links)
+    protocols = [
+        aoi.models.retransmission(*rates(2), 0.3, attempts=3, preempt=False, service=aoi.Gamma(2)),
+        aoi.models.markov_environment(rates(2) / 5, rates(2), rates(2), [0.05, 0.6]),
+        aoi.models.window(2, rates(2)),
+        aoi.models.lcfs(*rates(2), buffer=3),
+    ]
+    return pick(rng, protocols)

@@ -7,6 +7,7 @@ import known_results
 import large_n
 import model_cost
 import paper_figures
+import printed_results
 import published_models
 import server_order
 
@@ -19,6 +20,7 @@ EXPERIMENTS = (
     gradient_estimators,
     known_results,
     published_models,
+    printed_results,
 )
 
 if __name__ == "__main__":

@@ -6,6 +6,18 @@ import numpy as np
 from baselines.numba_loop import draw
 
 PREEMPT, BLOCK, REPLACE = range(3)
+SEARCHED = 16  # clocks; past so many, a tournament finds the earliest sooner than a search
+
+
+@numba.njit(inline="always")
+def _schedule(due, winners, clock, time):
+    """Match m of the tournament is between the winners 2 m and 2 m + 1. The clocks come last."""
+    due[clock] = time
+    match = (len(due) + clock) // 2 if len(due) > SEARCHED else 0
+    while match:
+        one, other = winners[2 * match], winners[2 * match + 1]
+        winners[match] = one if due[one] <= due[other] else other
+        match //= 2
 
 
 @numba.njit(parallel=True, fastmath={"contract", "reassoc", "arcp"})
@@ -16,6 +28,9 @@ def _paths(means, lands, names, kinds, starts, leaving, columns, seeds, opens, c
     for path in numba.prange(len(seeds)):
         seed, draws = seeds[path], 0
         due = np.full(clocks, np.inf)
+        winners = np.arange(2 * clocks) - clocks
+        for match in range(clocks - 1, 0, -1):
+            winners[match] = winners[2 * match]
         born, column = (
             np.full((clocks, 2), -1.0),
             np.zeros((clocks, 2), np.int64),
@@ -24,23 +39,25 @@ def _paths(means, lands, names, kinds, starts, leaving, columns, seeds, opens, c
         sums = np.zeros((3, places, columns))
         for source in range(sources):
             draws += 1
-            due[source] = means[source] * draw(seed, draws)
+            _schedule(due, winners, source, means[source] * draw(seed, draws))
         while True:
-            clock, now = 0, due[0]
-            for other in range(1, clocks):
+            clock = winners[1] if clocks > SEARCHED else 0
+            now = due[clock]
+            for other in range(1, clocks if clocks <= SEARCHED else 0):
                 if due[other] < now:
                     clock, now = other, due[other]
             if now > closes:
                 break
             stamp, name, place = born[clock, 0], column[clock, 0], lands[clock]
-            due[clock] = np.inf
+            following = np.inf
             if clock < sources:
                 stamp, name = now, names[clock]
             if clock < sources or born[clock, 1] >= 0:
                 draws += 1
-                due[clock] = now + means[clock] * draw(seed, draws)
+                following = now + means[clock] * draw(seed, draws)
                 born[clock, 0], column[clock, 0] = born[clock, 1], column[clock, 1]
                 born[clock, 1] = -1.0
+            _schedule(due, winners, clock, following)
             if stamp <= newest[place, name]:
                 continue
             if now > opens:
@@ -54,7 +71,7 @@ def _paths(means, lands, names, kinds, starts, leaving, columns, seeds, opens, c
                 link = leaving[index]
                 if due[link] == np.inf or kinds[link] == PREEMPT:
                     draws += 1
-                    due[link] = now + means[link] * draw(seed, draws)
+                    _schedule(due, winners, link, now + means[link] * draw(seed, draws))
                     born[link, 0], column[link, 0] = stamp, name
                 elif kinds[link] == REPLACE:
                     born[link, 1], column[link, 1] = stamp, name

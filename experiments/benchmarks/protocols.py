@@ -3,6 +3,7 @@
 import functools
 import random
 import statistics
+import sys
 
 import simpy
 
@@ -63,3 +64,16 @@ def _simpy_window(end):
 def many_states():
     run = measure.fresh(f"simulate({COUNTER})", again=False)
     yield "a protocol of 100,000 states", f"{run['first']:.0f} s, {run['megabytes']:.0f} MB"
+
+
+def many_protocols():
+    """Each has tables of another size, so each compiles."""
+    resident = "int(open('/proc/self/statm').read().split()[1]) // 256"
+    one = "simulate(models.retransmission(1.0, 1.0, 0.3, attempts=n), paths=32, updates=500)"
+    call = f"','.join(str(({one}, {resident})[1]) for n in range(1, 301))"
+    if sys.platform == "linux":
+        sizes = measure.fresh(call, again=False)["value"].split(",")
+        yield (
+            "memory after 1, 50, 100, 200, 300 protocols",
+            ", ".join(sizes[n - 1] for n in (1, 50, 100, 200, 300)) + " MB",
+        )

@@ -14,9 +14,11 @@ from baselines import numba_loop, simpy_model, textbook
 # Service rates, paths, updates, and the warm-up of the other simulators. The arrival rate is 1.
 CASES = [
     (np.array([1.0, 0.5, 0.25]), 4096, 10_000, 100.0),
+    (np.ones(10), 2048, 10_000, 100.0),
     (np.ones(100), 1024, 10_000, 200.0),
     (np.ones(1000), 512, 15_000, 1300.0),
 ]
+WORKING_HINTS = 1.5  # the least speed-up that noise does not explain
 
 
 def speed(quick):
@@ -77,6 +79,13 @@ def mixed(quick):
             own, bare = measure.side_by_side(both, 1 if quick else 3, warm=True)
         gain = (plain / sharp) ** 2 * bare / own
         yield f"{name}, to the same error", f"{gain:.1f}x controls=False"
+
+
+def hints():
+    call = "simulate(Line(1.0, [1.0, 0.5, 0.25]), paths=1024, updates=10_000)"
+    hinted, plain = (measure.fresh(call, AOI_JAX_HINTS=flag)["second"] for flag in "10")
+    verdict = "" if plain > WORKING_HINTS * hinted else ": THEY HAVE STOPPED WORKING"
+    yield "n = 3, without the hints to XLA", f"{plain / hinted:.1f}x the time{verdict}"
 
 
 def compiling():

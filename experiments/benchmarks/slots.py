@@ -15,12 +15,13 @@ CASES = ((10, 4096, 10_000), (100, 1024, 10_000), (1000, 128, 20_000))  # source
 def scheduling(quick):
     for sources, paths, slots in [(10, 64, 500)] if quick else CASES:
         channel = slotted.Channel(np.linspace(0.3, 0.9, sources))
-        gains, warmup = jnp.asarray(channel.success, jnp.float32), 30 * sources
+        gains = jnp.asarray(channel.success, jnp.float32)
         run = functools.partial(slotted.simulate, channel, paths=paths, slots=slots)
         own = functools.partial(run, lambda ages, key, g=gains: jnp.argmax(g * ages * (ages + 2)))
         named = functools.partial(run, "max-weight")
-        loop = functools.partial(numba_slots.costs, channel, 0, paths, slots, warmup)
-        measure.require_agreement("the slotted loop", named().cost, loop())
+        found = named()
+        loop = functools.partial(numba_slots.costs, channel, 0, paths, slots, int(found.warmup))
+        measure.require_agreement("the slotted loop", found.cost, loop())
         ours, users, theirs = measure.side_by_side([named, own, loop], 1 if quick else 3)
         speed = f"{paths * slots / ours / 1e6:.3g} M slots/s, {theirs / ours:.2f}x the numba loop"
         yield f"max-weight, {sources} sources", f"{speed}; as a function {theirs / users:.2f}x"
