@@ -36,10 +36,11 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Tutorial: [tutorial.md]
+  - Tutorials: [tutorial.md, paper.md]
   - How-to guides:
-      [networks.md, design.md, protocols.md, check-a-formula.md, logs.md, slotted.md, batch.md, extending.md, upgrading.md]
+      [networks.md, design.md, protocols.md, formulas.md, check-a-formula.md, policies.md, tails.md, logs.md, slotted.md, batch.md, extending.md, upgrading.md]
   - Explanations:
-      [model.md, error-bars.md, exact.md, gradients.md, experiments.md, performance.md, architecture.md]
+      [model.md, error-bars.md, exact.md, gradients.md, methods.md, experiments.md, performance.md]
+  - For contributors: [contributing.md, architecture.md]
   - Reference:
       [api/aoi_jax.md, api/exact.md, api/shs.md, api/models.md, api/slotted.md, api/plots.md, command.md, reference.md]
