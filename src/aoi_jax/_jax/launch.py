@@ -54,11 +54,12 @@ def program(kernel: Steps, devices: tuple[Any, ...], inputs: object, shared: obj
 def call(function: Callable[..., T], kernel: Steps, width: int, device: Any, *given: object) -> T:
     """``function(kernel, width, *given)`` as one program on one device, for NumPy results."""
     with float64.scope():
-        given = jax.device_put(given, device)
+        # The call moves host arrays for less than a separate step would.
+        given = tree_map(np.asarray, given)
         leaves, tree = flatten(given)
-        types = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in leaves)
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         with _compiling:
-            compiled = _compile_call(function, kernel, width, device.platform, tree, types)
+            compiled = _compile_call(function, kernel, width, device, tree, types)
         return tree_map(np.asarray, cast(T, compiled(*given)))
 
 
@@ -70,10 +71,12 @@ def summed_over_hosts(tree: T) -> T:
 
 @functools.lru_cache(maxsize=16)
 def _compile_call(
-    function: Callable[..., object], kernel: Steps, width: int, platform: str, tree: Any, types: Any
+    function: Callable[..., object], kernel: Steps, width: int, device: Any, tree: Any, types: Any
 ) -> Callable[..., object]:
-    lowered = jax.jit(functools.partial(function, kernel, width)).lower(*tree.unflatten(types))
-    return _compiled(lowered, _options(kernel, platform))
+    placed = jax.sharding.make_single_device_sharding(device)
+    given = tree.unflatten([jax.ShapeDtypeStruct(*one, sharding=placed) for one in types])
+    lowered = jax.jit(functools.partial(function, kernel, width)).lower(*given)
+    return _compiled(lowered, _options(kernel, device.platform))
 
 
 def _compiled(lowered: Any, options: dict[str, Any]) -> Callable[..., Any]:

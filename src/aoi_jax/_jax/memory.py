@@ -353,9 +353,19 @@ def on_each_path(function: Callable[..., T], wide: bool, *arguments: object) -> 
     if wide:
         return jax.vmap(function, axis_name=_PATHS)(*arguments)
 
+    paths = len(jax.tree.leaves(arguments)[0])
+    shapes: list[Any] = []
+
+    def flattened(own: Any) -> T:
+        """XLA copies a table of short rows word by word, and a flat one with vectors."""
+        found = function(*own)
+        shapes[:] = [leaf.shape for leaf in jax.tree.leaves(found)]
+        return tree_map(jnp.ravel, found)
+
     def in_turn() -> T:
-        return cast(T, jax.lax.map(lambda own: function(*own), arguments))
+        leaves, tree = jax.tree.flatten(jax.lax.map(flattened, arguments))
+        whole = (leaf.reshape(paths, *shape) for leaf, shape in zip(leaves, shapes, strict=True))
+        return cast(T, tree.unflatten(whole))
 
     # With large tables, only each path's loop of steps is one function, which costs little more.
-    paths = len(jax.tree.leaves(arguments)[0])
     return as_one_function(in_turn) if is_small(arguments, 1 / paths) else in_turn()

@@ -86,6 +86,11 @@ def pick(values: tracing.Array, index: tracing.Array) -> Array:
     return jnp.asarray(values).at[index].get(**IN_BOUNDS)
 
 
+def pick_rows(table: tracing.Array, rows: tracing.Array) -> Array:
+    """``pick`` for whole rows. XLA copies them with vectors only if they are flat."""
+    return pick(table.reshape(len(table), -1), rows).reshape(len(rows), *table.shape[1:])
+
+
 def choose(condition: tracing.Array | bool, one: T, other: T) -> T:
     """``one if condition else other``, for records."""
     if isinstance(condition, bool):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aoi_jax._jax import random
+from aoi_jax._jax.hints import apart
 from aoi_jax._jax.memory import Memory, Tables, on_each_path
 from aoi_jax._jax.tracing import Array, Host, tree_map
 from aoi_jax.engines.base import Numbers, PathInputs, Timing
@@ -18,16 +19,18 @@ from aoi_jax.engines.clocks import START_DRAW
 from aoi_jax.engines.engine import Engine
 from aoi_jax.engines.stepping import Glance, Path, SteppingKernel
 from aoi_jax.engines.totals import Wanted
-from aoi_jax.systems.distributions import Distribution, Exponential
+from aoi_jax.systems.distributions import Deterministic, Distribution, Exponential
 from aoi_jax.systems.distributions.survival import Survival
 
 _AT_THE_TIME = 1 + 1e-12  # so that an event at the very time of a pause happens before it
 _REDRAW = START_DRAW + 8
+_MEMORYLESS = -1
+_FIXED = -2
 
 
 def kernel_of(engine: Engine, platform: str) -> SteppingKernel:
     """The kernel of a network's or a protocol's engine, for paths that pause."""
-    kernel = engine.coupled().kernel(Wanted(engine.tallies))
+    kernel = engine.kernel(Wanted(engine.tallies))
     assert isinstance(kernel, SteppingKernel)
     return dataclasses.replace(kernel, pauses=True).on(platform)
 
@@ -43,24 +46,27 @@ def inputs_of(engine: Engine, numbers: Numbers) -> PathInputs:
 class Lifetimes(NamedTuple):
     """What lets a copy of a path draw the rest of each running clock anew."""
 
-    table: Host  # for each shape that a kernel draws: its place in the next, or -1 if exponential
+    table: Host  # for each shape that a kernel draws: its place in the next, or a plain kind's code
     hazards: list[tuple[Host, Host]]  # points, and minus the log of the chance to outlast each
 
     @classmethod
     def of(cls, shapes: tuple[Distribution, ...]) -> "Lifetimes":
         """Raises ValueError for a user's distribution that has no ``cdf``."""
-        general = [shape for shape in dict.fromkeys(shapes) if shape != Exponential()]
-        table = np.array([general.index(shape) if shape in general else -1 for shape in shapes])
+        plain = {Exponential(): _MEMORYLESS, Deterministic(): _FIXED}
+        general = [shape for shape in dict.fromkeys(shapes) if shape not in plain]
+        codes = plain | {shape: place for place, shape in enumerate(general)}
+        table = np.array([codes[shape] for shape in shapes])
         return cls(table, [(one.points, one.hazard) for one in map(Survival.of, general)])
 
-    def whole(self, seed: Array, clocks: Array, ran: Array) -> Array:
+    def whole(self, seed: Array, clocks: Array, ran: Array, drawn: Array) -> Array:
         """A new length for draws that have run so long, in their own means."""
         uniform = random.uniform(seed, jnp.arange(1, len(ran) + 1), _REDRAW)
         more = random.exponential(uniform).astype(ran.dtype)
-        found = ran + more
+        codes = jnp.asarray(self.table)[clocks]
+        found = jnp.where(codes == _FIXED, drawn, ran + more)
         for place, (points, hazard) in enumerate(self.hazards):
             own = jnp.interp(jnp.interp(ran, points, hazard) + more, hazard, points)
-            found = jnp.where(jnp.asarray(self.table)[clocks] == place, own, found)
+            found = jnp.where(codes == place, own, found)
         return found
 
 
@@ -73,11 +79,7 @@ class Paths:
 
     def start(self, inputs: PathInputs, seeds: Array) -> Tables:
         """At time zero."""
-
-        def one(seed: Array) -> Tables:
-            return tree_map(jnp.asarray, self.kernel.begin(self._path(inputs, seed)))
-
-        return jax.vmap(one)(seeds)
+        return jax.vmap(lambda seed: self.kernel.first_tables(self._path(inputs, seed)))(seeds)
 
     def run(self, inputs: PathInputs, tables: Tables, seeds: Array, until: Array) -> Tables:
         """Up to a time for each."""
@@ -86,10 +88,7 @@ class Paths:
         def steps(tables: Tables, seed: Array, until: Array) -> Tables:
             path = Path(inputs._replace(seed=seed), self.shared, jnp.zeros(()), derived)
             memory = Memory.of(tables, self.kernel.wide)
-            memory.repeat(
-                lambda: self.kernel.next_time(memory, path) <= until,
-                lambda: self.kernel.step(memory, path),
-            )
+            self.kernel.run(memory, path, until)
             return memory.tables()
 
         return on_each_path(steps, self.kernel.wide, tables, seeds, until * _AT_THE_TIME)
@@ -111,7 +110,9 @@ class Paths:
 
         def one(tables: Tables, seed: Array, time: Array) -> Tables:
             def whole(clocks: Array, ran: Array, drawn: Array) -> Array:
-                return drawn if lifetimes is None else lifetimes.whole(seed, clocks, ran)
+                if lifetimes is None:
+                    return drawn
+                return apart(lifetimes.whole, seed, clocks, ran, drawn)
 
             before, after = (self._path(own, seed) for own in inputs)
             return self.kernel.resumed(tables, before, after, time, whole)

@@ -75,14 +75,7 @@ class Runner:
         if is_traced(inputs, self.shared):
             return self._traced(inputs, paths.start, len(paths), add, 1)
         process.claim_threads("JAX")
-
-        def run() -> Any:
-            summed = None
-            on_host = tree_map(np.asarray, inputs)
-            for block in self._blocks(on_host, paths.start, len(paths), progress):
-                summed = add(summed, *block)
-            return summed
-
+        run = functools.partial(self._on_host, inputs, paths, add, progress)
         return hardware.with_smaller_blocks(self.devices, run)
 
     def fold(
@@ -91,13 +84,24 @@ class Runner:
         """Run very many short paths of one row, and sum ``add`` of blocks at least ``least`` wide.
 
         A call from the host would cost more than such a block, so each call runs many. ``add`` is
-        a pytree, and is compiled with them.
+        a pytree, and is compiled with them. Only a CPU's blocks of steps are long enough for a call
+        each, and so share their program with the pilots.
         """
         if is_traced(inputs, self.shared, count):
             return self._traced(inputs, 0, count, add, least)
         process.claim_threads("JAX")
+        on_cpu = self.devices[0].platform == "cpu"
+        workers = len(self.devices) * hardware.threads(self.devices)
+        if on_cpu and self.kernel.one_function and self.width("cpu", workers) >= least:
+            return self._on_host(inputs, range(int(count)), add, progress)
         run = functools.partial(self._in_calls, inputs, count, add, least, progress)
         return hardware.with_smaller_blocks(self.devices, run)
+
+    def _on_host(self, inputs: Any, paths: range, add: Fold, progress: Progress | None) -> Any:
+        summed = None
+        for block in self._blocks(tree_map(np.asarray, inputs), paths.start, len(paths), progress):
+            summed = add(summed, *block)
+        return summed
 
     def _in_calls(
         self, inputs: Any, count: Array | int, add: Fold, least: int, progress: Progress | None

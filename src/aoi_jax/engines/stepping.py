@@ -24,6 +24,7 @@ from aoi_jax.engines.totals import Totals, Wanted
 
 CHUNK = 8192  # steps, unless the state is so large that moving its origin would cost more
 _DRAWN_AHEAD = 256  # a power of two; few enough that a short path wastes little
+_DRAWN_FOR_A_PAUSE = 32  # likewise: a path often pauses after a few steps
 _HOPS_A_STEP = 8  # what a step costs, in the runner's unit of effort
 
 
@@ -117,7 +118,8 @@ class SteppingKernel(Kernel):
     @property
     def _drawn_ahead(self) -> int:
         ahead = self.draws_a_step and not self.wide
-        return max(_DRAWN_AHEAD, 8 << self.draws_a_step.bit_length()) if ahead else 0
+        least = _DRAWN_FOR_A_PAUSE if self.pauses else _DRAWN_AHEAD
+        return max(least, 8 << self.draws_a_step.bit_length()) if ahead else 0
 
     @property
     def chunk(self) -> int:
@@ -127,13 +129,16 @@ class SteppingKernel(Kernel):
     def on(self, platform: str) -> Self:
         return dataclasses.replace(self, wide=platform != "cpu")
 
+    def first_tables(self, path: Path) -> Tables:
+        """Those of ``begin``, and the count of the draws that were made ahead."""
+        used = {"used": jnp.zeros(1, jnp.int64)} if self._drawn_ahead else {}
+        return tree_map(jnp.asarray, self.begin(path)) | used
+
     def start(self, inputs: PathInputs, shared: Any) -> SteppingBlock:
         def one(inputs: PathInputs) -> SteppingBlock:
             zero = jnp.zeros(())
             path = Path(inputs, shared, zero, self.derive(inputs, shared))
-            tables = tree_map(jnp.asarray, self.begin(path))
-            if self._drawn_ahead:
-                tables |= {"used": jnp.zeros(1, jnp.int64)}
+            tables = self.first_tables(path)
             seen = tree_map(jnp.zeros_like, jax.eval_shape(self.reading, tables, path, zero))
             sums = self._counted(seen, jnp.int32(0))
             return SteppingBlock(zero, sums, jnp.int32(0), zero, tables)
@@ -151,7 +156,7 @@ class SteppingKernel(Kernel):
         def steps(path: Path, tables: Tables, limit: Array) -> tuple[Tables, Array]:
             memory = Memory.of(tables, self.wide)
             path = path._replace(shared=shared)
-            self._run(memory, path, limit)
+            self.run(memory, path, limit, self.chunk)
             return memory.tables(), self.next_time(memory, path) > limit
 
         @jax.vmap
@@ -196,8 +201,8 @@ class SteppingKernel(Kernel):
         # A fault in the warm-up counts too.
         return added if self.wanted.scores else added._replace(faults=seen.faults * edge)
 
-    def _run(self, memory: Memory, path: Path, limit: Array) -> None:
-        """One chunk of steps, up to the time ``limit``."""
+    def run(self, memory: Memory, path: Path, limit: Array, most: int = 0) -> None:
+        """The steps up to the time ``limit``, but only about ``most`` of them, if that is given."""
 
         def due() -> Array:
             return self.next_time(memory, path) <= limit
@@ -214,9 +219,9 @@ class SteppingKernel(Kernel):
             )
 
         if self._drawn_ahead:
-            memory.repeat(due, draw_and_step, max(1, 2 * self.chunk // self._drawn_ahead))
+            memory.repeat(due, draw_and_step, -(-2 * most // self._drawn_ahead))
         else:
-            memory.repeat(due, lambda: self.step(memory, path), self.chunk)
+            memory.repeat(due, lambda: self.step(memory, path), most)
 
     def areas(
         self, path: Path, thresholds: Array, low: Array, width: Array, key: Array

@@ -64,7 +64,7 @@ class ProtocolKernel(SteppingKernel):
 
     @property
     def draws_a_step(self) -> int:
-        return int(self.features.is_chain and not self.coupled)
+        return int(self.features.is_chain and not (self.coupled or self.pauses))
 
     def derive(self, inputs: PathInputs, layout: Layout) -> Numbers:
         timers = jnp.concatenate([inputs.means, jnp.array([jnp.inf, 0]), inputs.levels])

@@ -13,7 +13,6 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from aoi_jax._jax.tracing import Array, Host, divide, inverse, product, tree_map, xp
@@ -213,24 +212,30 @@ class _Adder:
         self, sums: tuple[_Sums, ...] | None, block: Totals, row: Array, _: Array
     ) -> tuple[_Sums, ...]:
         def grouped(part: Array) -> Array:
-            kept = jnp.where(row.reshape(*[1] * (part.ndim - 1), -1) == 0, part, 0)
+            kept = xp.where(row.reshape(*[1] * (part.ndim - 1), -1) == 0, part, 0)
             return kept.reshape(*part.shape[:-1], len(row) // self.groups, self.groups)
 
         block = tree_map(grouped, block)
         before = block.scores[:-1, self.clocks]
         within = block.scores[1:, self.clocks]
         # A window's own scores explain more of it, so where products are few they are kept apart.
-        scores = jnp.concatenate([before, within], 1) if len(within) > 1 else before + within
-        faults = jnp.asarray(block.faults)[1:].at[0].add(block.faults[0])
+        scores = xp.concatenate([before, within], 1) if len(within) > 1 else before + within
+        faults = xp.concatenate([block.faults[:1] + block.faults[1:2], block.faults[2:]])
         windows = tree_map(lambda part: part[1:], block)._replace(scores=scores, faults=faults)
 
         def summed(some: slice) -> _Sums:
             totals = tree_map(lambda part: part[some], windows)
             scores = totals.scores[:, :, 0]
             own = totals.sums[:, self.entries].reshape(len(scores), -1, *scores.shape[2:])
-            both = jnp.concatenate([scores, own], 1)
-            products = jnp.einsum("wikg,wjkg->ijg", scores, both, precision="highest")
-            return _Sums(tree_map(lambda part: part.sum((0, -2)), totals), products)
+            both = xp.concatenate([scores, own], 1)
+            products = product(_by_group(scores), _by_group(both).swapaxes(1, 2))
+            sums = tree_map(lambda part: part.sum((0, -2)), totals)
+            return _Sums(sums, xp.moveaxis(products, 0, -1))
 
         added = tuple(map(summed, [slice(1), slice(1, None)][: len(within)]))
-        return added if sums is None else tree_map(jnp.add, sums, added)
+        return added if sums is None else tree_map(xp.add, sums, added)
+
+
+def _by_group(values: Array) -> Array:
+    """From (windows, columns, paths, groups) to (groups, columns, windows * paths)."""
+    return values.transpose(3, 1, 0, 2).reshape(values.shape[3], values.shape[1], -1)

@@ -15,13 +15,14 @@ import numpy as np
 
 from aoi_jax._jax import random
 from aoi_jax._jax.memory import Tables
+from aoi_jax._jax.records import pick_rows
 from aoi_jax._jax.tracing import Array, tree_map
 from aoi_jax.engines.base import PathInputs
 from aoi_jax.engines.pausing import Lifetimes, Paths
 from aoi_jax.engines.stepping import SteppingKernel
 
 PATHS = 512  # of an ensemble
-PAUSES = 32  # in one call
+PAUSES = 16  # in one call
 DEEPEST = 1e-13  # the weight of the first stratum
 _EDGES = np.append(0, np.geomspace(DEEPEST, 1, PATHS))
 WEIGHTS = np.diff(_EDGES)  # of the paths of an ensemble, in their order
@@ -85,7 +86,7 @@ def advanced(
             jnp.maximum(age, backlog * focus.worth), random.uniform(seeds, turn)
         )
         picked = (picked + PATHS * np.arange(ensembles)[:, None]).ravel()
-        copies = tree_map(lambda table: table[picked], tables)
+        copies = tree_map(lambda table: pick_rows(table, picked), tables)
         copies = paths.resumed(
             (inputs, inputs), copies, _seeds(seeds, 2 * turn + 1), until, lifetimes
         )
@@ -100,4 +101,5 @@ def _picked(scores: Array, offset: Array) -> Array:
     keys = scores.astype(jnp.float32).view(jnp.int32) & -PATHS | np.arange(PATHS, dtype=np.int32)
     order = jnp.sort(keys)[::-1] & (PATHS - 1)
     ends = jnp.cumsum(jnp.asarray(WEIGHTS)[order])
-    return order[jnp.minimum(jnp.searchsorted(ends, _EDGES[:-1] + offset * WEIGHTS), PATHS - 1)]
+    places = jnp.searchsorted(ends, _EDGES[:-1] + offset * WEIGHTS, method="scan_unrolled")
+    return order[jnp.minimum(places, PATHS - 1)]
