@@ -25,6 +25,7 @@ _LOG_SERIES = (
     -0.499999862, 0.333339599, -0.25002134, 0.19962061,
     -0.165629971, 0.149106384, -0.143527557, 0.0880807446,
 )  # fmt: skip
+_SINE_DEGREE = 13  # of its Taylor series, whose error is under 1e-9 within a right angle
 CELL = 2**40  # the parts into which an alias table divides each index's cell
 
 
@@ -113,8 +114,20 @@ def _outputs(seed: Array, index: Array | int, draw: Any) -> Array:
     return splitmix64(seed + jnp.asarray(draw).astype(jnp.uint64) * _DRAW_STRIDE, index)
 
 
+def normal(first: jax.Array, second: jax.Array) -> jax.Array:
+    """A standard normal number in float32, from two uniform ones (Box and Muller, 1958).
+
+    XLA's own sine and inverse error function work on one number at a time.
+    """
+    angle = (second.astype(jnp.float32) - 0.5) * np.float32(np.pi)
+    series: Any = 1.0
+    for power in range(_SINE_DEGREE, 1, -2):
+        series = 1 - series * (angle * angle) * (1 / (power * (power - 1)))
+    return jnp.sqrt(2 * exponential(first)) * angle * series
+
+
 def exponential(uniform: jax.Array) -> jax.Array:
-    """Minus the logarithm of numbers in (0, 1], in float32, to within about one unit of rounding.
+    """Minus the logarithm of positive numbers, in float32, to within about one unit of rounding.
 
     XLA's own logarithm also cares for zeros, signs and infinities, and takes twice as long.
     """

@@ -234,9 +234,11 @@ class Batch:
         self, pooled: dict[str, pooling.Pooled], deliveries: Array | float, time: Array
     ) -> dict[str, Array]:
         """For each metric, the effect of one delivery or of rounding."""
-        zeros = xp.zeros(pooled["age"].mean.shape)
+        age, delay, flow = (pooled[name].mean for name in ("age", "delay", "throughput"))
+        zeros = xp.zeros(age.shape)
         resolution = Resolution(
             delivery=divide(1.0, deliveries + zeros),
+            tooth=xp.maximum(age - delay, divide(1.0, flow)),
             rounding=self.engine.rounding(self.numbers.rates)[:, None] + zeros,
             spell=divide(self.plan.memory, time)[:, None] + zeros,
         )

@@ -24,6 +24,7 @@ class Resolution(NamedTuple):
     """What no spread between paths can show. Each array is (rows, entries)."""
 
     delivery: Array  # the share of one delivery
+    tooth: Array  # the usual size of a tooth of the age's sawtooth, in the engine's unit of time
     rounding: Array  # the relative bias of rounded times
     spell: Array  # the share of the run for which the age stays correlated
 
@@ -142,9 +143,13 @@ class Metric(abc.ABC):
 
     def least_error(self, mean: Array, resolution: Resolution, engine: Engine) -> Array:
         """One delivery, or rounding. It is infinite downstream of a heavy tail."""
-        least = xp.maximum(resolution.delivery, resolution.rounding) * xp.abs(mean)
+        least = xp.maximum(self.of_one_delivery(mean, resolution), resolution.rounding * xp.abs(mean))
         heavy = self.heavy_clocks(engine)
         return xp.where(engine.affected(heavy)[None], np.inf, least) if heavy.any() else least
+
+    def of_one_delivery(self, mean: Array, resolution: Resolution) -> Array:
+        """About how far one delivery more or less moves it."""
+        return resolution.delivery * xp.abs(mean)
 
     def after_stall(self, mean: Array, age: Array, stall: Array, unit: Array) -> Array:
         """About what one stall of an exponential length adds to its integral over time."""

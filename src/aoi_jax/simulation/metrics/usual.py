@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, Host, divide
+from aoi_jax._jax.tracing import Array, Host, divide, xp
 from aoi_jax.engines.engine import Engine
 from aoi_jax.engines.totals import AREA, DELAY, DELIVERIES, DROPS, Wanted
-from aoi_jax.simulation.metrics.base import Metric, Terms, one_total, time_average
+from aoi_jax.simulation.metrics.base import Metric, Resolution, Terms, one_total, time_average
 
 
 class Age(Metric):
@@ -17,6 +17,10 @@ class Age(Metric):
 
     def linearised(self, flows: Array, wanted: Wanted) -> tuple[Array, Terms]:
         return time_average(flows, AREA, wanted)
+
+    def of_one_delivery(self, mean: Array, resolution: Resolution) -> Array:
+        """Without it two teeth become one. The delay below them, however long, stays the same."""
+        return resolution.delivery * xp.minimum(xp.abs(mean), 2 * resolution.tooth)
 
     @classmethod
     def in_words(cls) -> str:

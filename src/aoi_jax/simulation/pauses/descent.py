@@ -28,6 +28,7 @@ _FOLDS = (-14, 14)  # its range, about the warm-up that the plan advises
 _MARGIN = 0.9  # of rtol: a run that stops just as it gets there has an error that is too small
 _DECAYS_A_PAUSE = 0.7  # the tail falls by this many factors of e between two pauses
 _CROSSINGS = 1.25  # of the whole tail by its likeliest path, in which it fills
+_LEAST_KEPT = 1.5  # times as long: a shorter run can miss the bursts that carry much of the mean
 _MOST_WORTH = 2.0  # of a backlog: a small buffer that is full must not outrank every age
 _DEFAULT_CHANCES = (1e-3, 1e-6, 1e-9)
 _DEEPEST_QUEUE = 40  # factors of e: how far a path's backlog gets, in a run of millions of pauses
@@ -126,7 +127,8 @@ class Descent:
             # The start fades slowly, so the first quarter of a long run goes too.
             times = np.cumsum([tally.time for tally in tallies])
             kept = tallies[max(first, int(np.searchsorted(times, times[-1] / 4))) :]
-            excess = self._excess(kept, rtol * _MARGIN) if len(kept) > 1 else np.inf
+            is_long = len(kept) > 1 and sum(tally.time for tally in kept) >= _LEAST_KEPT * needed
+            excess = self._excess(kept, rtol * _MARGIN) if is_long else np.inf
             if excess <= 1 or self.work >= most:
                 return Tally.sum(kept or tallies[-1:]), excess * _MARGIN <= 1
             if excess < np.inf:

@@ -106,11 +106,13 @@ class Gamma(_Smooth):
 
         def by_product() -> jax.Array:
             phases = jnp.where(erlang, shape, 1).max().astype(jnp.int32)
-            return -jnp.log(jax.lax.fori_loop(jnp.int32(1), phases, factor, uniform(0)))
+            product = jax.lax.fori_loop(jnp.int32(1), phases, factor, uniform(0))
+            return random.exponential(product).astype(product.dtype)
 
         def by_rejection() -> jax.Array:
             draws = _marsaglia_tsang(shape + (shape < 1), uniform)
-            return jnp.where(shape < 1, draws * jnp.exp(jnp.log(uniform(0)) / shape), draws)
+            shrink = jnp.exp(-random.exponential(uniform(0)) / shape)
+            return jnp.where(shape < 1, draws * shrink, draws)
 
         def only(needed: jax.Array, method: object) -> jax.Array:
             draws: jax.Array = jax.lax.cond(needed.any(), method, lambda: uniform(0))  # type: ignore[arg-type]
@@ -282,14 +284,17 @@ def _normal(uniform: jax.Array) -> jax.Array:
 def _marsaglia_tsang(shape: jax.Array, uniform: Uniforms) -> jax.Array:
     """Gamma draws by rejection, for shape >= 1 (Marsaglia and Tsang, 2000)."""
     d = shape - 1 / 3
+    step = 1 / jnp.sqrt(9 * d)
 
     def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         index, draws = state
-        x = _normal(uniform(index))
-        v = (1 + x / jnp.sqrt(9 * d)) ** 3
-        bound = x**2 / 2 + d * (1 - v + jnp.log(jnp.where(v > 0, v, 1)))
-        accepted = (v > 0) & (jnp.log(uniform(index + 1)) < bound)
-        return index + 2, jnp.where((draws < 0) & accepted, d * v, draws).astype(draws.dtype)
+        root = 1 + step * random.normal(uniform(index), uniform(index + 1))
+        # Their test, in a form that float32 serves at any shape: the terms all share one rounding.
+        rounded = root.astype(jnp.float32)
+        t = (rounded - 1).astype(draws.dtype)
+        bound = 3 * d * (random.exponential(rounded) + t * (1 - t * (1 / 2 - t * (1 / 3))))
+        accepted = (draws < 0) & (root > 0) & (random.exponential(uniform(index + 2)) >= bound)
+        return index + 3, jnp.where(accepted, d * root**3, draws).astype(draws.dtype)
 
     pending = (jnp.int32(1), jnp.full_like(uniform(0), -1))
     return jax.lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, pending)[1]
