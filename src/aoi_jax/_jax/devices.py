@@ -37,7 +37,7 @@ _LEAST_BLOCK_BYTES = 2**22
 _halvings = 0  # of an accelerator's block, one for each time that its memory has run out
 
 
-def compiler_options(platform: str, long_step: bool) -> dict[str, Any]:
+def compiler_options(platform: str, long_step: bool, elementwise: bool = False) -> dict[str, Any]:
     """XLA's options for a kernel. A ``long_step`` has many small parts, reductions among them."""
     # Each core has a block of its own, so XLA must not also split a block's operations among them.
     # XLA compiles a small loop as one function, whose reductions it then fails to vectorise.
@@ -47,6 +47,8 @@ def compiler_options(platform: str, long_step: bool) -> dict[str, Any]:
         "xla_disable_hlo_passes": passes,
         "xla_cpu_copy_insertion_use_region_analysis": long_step,  # fewer copies of a loop's state
     }
+    if elementwise:  # plain loops run about as fast so, and compile in four fifths of the time
+        options["xla_backend_optimization_level"] = 1
     return options if platform == "cpu" and hints.ENABLED else {}
 
 

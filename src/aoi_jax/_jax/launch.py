@@ -85,7 +85,7 @@ def _compiled(lowered: Any, options: dict[str, Any]) -> Callable[..., Any]:
 
 
 def _options(kernel: Steps, platform: str) -> dict[str, Any]:
-    options = hardware.compiler_options(platform, kernel.long_step)
+    options = hardware.compiler_options(platform, kernel.long_step, kernel.is_elementwise)
     return options | hardware.quick_compiling(platform, kernel.one_function)
 
 

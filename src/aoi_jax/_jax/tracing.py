@@ -97,6 +97,16 @@ def running(operation: str, values: Array) -> Array:
     return np.asarray(getattr(np, operation).accumulate(values, axis=-1))
 
 
+def running_sums(values: Array) -> Array:
+    """Along the second axis. NumPy's own walk down each column, ten times as slowly as by rows."""
+    if is_traced(values):
+        return jnp.cumsum(values, 1)
+    sums = np.array(values)
+    for index in range(1, sums.shape[1]):
+        sums[:, index] += sums[:, index - 1]
+    return sums
+
+
 def add_at(size: int, index: Array, values: Array) -> Array:
     """Sums of ``values`` by ``index``, along the first axis."""
     if is_traced(index, values):

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from aoi_jax import checks
-from aoi_jax._jax.tracing import Array, Host, xp
+from aoi_jax._jax.tracing import Array, Host, running_sums, xp
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import Numbers
 from aoi_jax.engines.clock_set import ClockSet
@@ -89,7 +89,7 @@ class Tandem(Engine):
         """The sums go by clock. A node has the source's, its own, and those between."""
         nodes = sums[:, 1:]
         source = xp.broadcast_to(sums[:, :1, :2], (*nodes.shape[:2], 2, nodes.shape[3]))
-        bands = [*[nodes] * (detail - 1), xp.cumsum(nodes, 1)][: nodes.shape[1]]
+        bands = [*[nodes] * (detail - 1), running_sums(nodes)][: nodes.shape[1]]
         earlier = (
             xp.pad(band[:, : band.shape[1] - back], ((0, 0), (back, 0), (0, 0), (0, 0)))
             for back, band in enumerate(bands)

@@ -7,7 +7,7 @@ the spread honest. Least squares gives all those fits from one.
 
 import numpy as np
 
-from aoi_jax._jax.tracing import Array, divide, inverse, product, xp
+from aoi_jax._jax.tracing import Array, divide, inverse, is_traced, product, xp
 from aoi_jax.simulation.statistics.pooling import Pooled
 
 LEAST_GROUPS = 32  # with fewer, the noise of the coefficients costs about what they save
@@ -30,6 +30,8 @@ def detail(entries: int, groups: int) -> int:
 
 def corrected(flows: Pooled, controls: Array) -> Pooled:
     """Totals per unit time, (rows, entries, totals), less their regression on the controls."""
+    if not is_traced(controls):  # most systems leave some kinds empty, which would only cost time
+        controls = np.compress(np.append(True, controls[:, :, 1:].any((0, 1, 3))), controls, 2)
     size = xp.sqrt(xp.einsum("rekg,rekg->rek", controls, controls))[..., None]
     usable = size > _NEGLIGIBLE * size.max(2, keepdims=True)
     usable &= xp.abs(controls.sum(-1, keepdims=True)) < _IMPOSSIBLE * size
@@ -45,17 +47,17 @@ def corrected(flows: Pooled, controls: Array) -> Pooled:
 
     residuals = flows.residuals.reshape(rows, -1, groups)
     slopes = product(residuals, weights.swapaxes(1, 2))
-    errors = residuals - product(slopes, centred)
     own_share = xp.einsum("ekg,ekg->eg", weights, controls)[:, None] / xp.maximum(
         1 - leverage, 1e-6
     )
-    left = errors * (1 + own_share) - product(slopes, controls.mean(-1, keepdims=True))
+    left = residuals - product(slopes, centred)
+    left *= 1 + own_share
+    left -= product(slopes, controls.mean(-1, keepdims=True))
     left = left.reshape(flows.residuals.shape)
     mean = flows.mean + left.sum(-1)
     # Where next to nothing was seen, the correction can outweigh it, and means nothing.
-    left = left - left.mean(-1, keepdims=True)
-    keep = (mean * flows.mean > flows.mean**2 / 4) & (
-        (left**2).sum(-1) < (flows.residuals**2).sum(-1)
-    )
+    left -= left.mean(-1, keepdims=True)
+    before, after = (xp.einsum("...g,...g->...", part, part) for part in (flows.residuals, left))
+    keep = (mean * flows.mean > flows.mean**2 / 4) & (after < before)
     left = xp.where(keep[..., None], left, flows.residuals)
     return Pooled(xp.where(keep, mean, flows.mean), left)
