@@ -60,5 +60,5 @@ def tails(quick):
             lambda system=system, age=age, keys=keys: aoi.tail(system, [age], next(keys)).work,
             functools.partial(aoi.simulate, system),
         ]
-        deep, plain = measure.side_by_side(calls, 1 if quick or age == 100 else 3)
+        deep, plain = measure.side_by_side(calls, 1 if quick else 5)
         yield f"tail at 1e-9: {name}", f"{deep:.2f} s, {deep / plain:.1f} default runs"

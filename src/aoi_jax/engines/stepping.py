@@ -143,13 +143,14 @@ class SteppingKernel(Kernel):
             sums = self._counted(seen, jnp.int32(0))
             return SteppingBlock(zero, sums, jnp.int32(0), zero, tables)
 
-        return jax.vmap(one, -1, -1)(inputs)
+        return self._paths_last(jax.vmap(one, -1)(inputs))
 
     def advance(
         self, inputs: PathInputs, shared: Any, state: SteppingBlock, effort: float
     ) -> SteppingBlock:
         edges = inputs.edges(self.wanted.windows or 1)
-        inputs, state = tree_map(lambda a: jnp.moveaxis(a, -1, 0), (inputs, state))
+        inputs = tree_map(lambda a: jnp.moveaxis(a, -1, 0), inputs)
+        state = self._paths_first(state)
 
         derived = jax.vmap(lambda inputs: self.derive(inputs, shared))(inputs)
 
@@ -191,7 +192,20 @@ class SteppingKernel(Kernel):
             run_chunk,
             (0.0, state),
         )
-        return tree_map(lambda a: jnp.moveaxis(a, 0, -1), state)
+        return self._paths_last(state)
+
+    def _paths_last(self, state: SteppingBlock) -> SteppingBlock:
+        """A block as the runner holds it. No one else reads its tables, so on a CPU they only
+        take that shape, and are not moved: to transpose long queues costs as much as their steps.
+        """
+        moved = tree_map(lambda a: jnp.moveaxis(a, 0, -1), state)
+        shaped = tree_map(lambda a: a.reshape(*a.shape[1:], len(a)), state.tables)
+        return moved if self.wide else moved._replace(tables=shaped)
+
+    def _paths_first(self, state: SteppingBlock) -> SteppingBlock:
+        moved = tree_map(lambda a: jnp.moveaxis(a, -1, 0), state)
+        shaped = tree_map(lambda a: a.reshape(a.shape[-1], *a.shape[:-1]), state.tables)
+        return moved if self.wide else moved._replace(tables=shaped)
 
     def _counted(self, seen: Totals, edge: Array) -> Totals:
         """What the reading at an edge adds: it ends one stretch of time, and starts the next."""

@@ -143,7 +143,9 @@ class Metric(abc.ABC):
 
     def least_error(self, mean: Array, resolution: Resolution, engine: Engine) -> Array:
         """One delivery, or rounding. It is infinite downstream of a heavy tail."""
-        least = xp.maximum(self.of_one_delivery(mean, resolution), resolution.rounding * xp.abs(mean))
+        least = xp.maximum(
+            self.of_one_delivery(mean, resolution), resolution.rounding * xp.abs(mean)
+        )
         heavy = self.heavy_clocks(engine)
         return xp.where(engine.affected(heavy)[None], np.inf, least) if heavy.any() else least
 
