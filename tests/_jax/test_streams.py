@@ -1,13 +1,15 @@
 """The random streams, as the kernels use them."""
 
+import functools
 import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+import aoi_jax as aoi
 from aoi_jax._jax import random
 from aoi_jax.engines.tandem import hops
 
@@ -30,6 +32,24 @@ def test_the_quick_logarithm_is_right_to_rounding():
     numbers = numbers.astype(np.float32)
     truth = -np.log(numbers.astype(float))
     np.testing.assert_allclose(random.exponential(jnp.asarray(numbers)), truth, rtol=2.5e-7)
+
+
+def test_the_quick_normal_is_right_to_rounding():
+    first, second = np.random.default_rng(0).random((2, 50_000), np.float32)
+    first = np.maximum(first**6, np.float32(1e-30))
+    truth = np.sqrt(-2 * np.log(first.astype(float))) * np.sin(np.pi * (second - 0.5).astype(float))
+    np.testing.assert_allclose(random.normal(jnp.asarray(first), jnp.asarray(second)), truth, 1e-6)
+
+
+@pytest.mark.parametrize("shape", [0.05, 1.01, 2.5, 8, 1e6])
+def test_gamma_clocks_follow_their_law_into_both_tails(shape):
+    with jax.enable_x64(True):
+        uniform = functools.partial(random.uniform, np.uint64(1), jnp.arange(1_000_000))
+        draws = np.asarray(jax.jit(lambda: aoi.Gamma(shape).draw(uniform))())
+    chances = special.expit(np.linspace(-10, 10, 41))
+    edges = stats.gamma(shape, scale=1 / shape).ppf(chances)
+    counts = np.bincount(np.searchsorted(edges, draws), minlength=42)
+    assert stats.chisquare(counts, np.diff([0, *chances, 1]) * len(draws)).pvalue > 1e-4
 
 
 @pytest.fixture(scope="module")

@@ -15,6 +15,13 @@ def fixed(service_time, discipline, service=D):
     return aoi.Line(1.0, [1 / service_time], arrivals=D, service=service, discipline=discipline)
 
 
+def test_a_long_delay_does_not_widen_the_least_error():
+    """One delivery moves the age by about a gap, however long the line before it."""
+    run = aoi.simulate(aoi.Line(2.0, np.full(1000, 2.0)), paths=256, updates=8000)
+    deliveries = run.throughput.mean[-1] * 256 * 8000 / 2
+    agrees(run.age[-1], 500.5, within=0.5 / deliveries)
+
+
 @pytest.mark.parametrize(("time", "updates"), [(100, 1000), (300, 450)])
 def test_paths_that_stay_in_phase(time, updates):
     line = aoi.Line(1.0, [1 / time], service=D, discipline="block")

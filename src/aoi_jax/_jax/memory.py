@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from aoi_jax._jax.hints import apart, as_one_function, is_small
 from aoi_jax._jax.records import Int, Records, choose, roomy, within
-from aoi_jax._jax.tracing import Array, tree_map
+from aoi_jax._jax.tracing import Array, flatten, tree_map
 
 R = TypeVar("R")
 T = TypeVar("T")
@@ -363,7 +363,7 @@ def on_each_path(function: Callable[..., T], wide: bool, *arguments: object) -> 
         return tree_map(jnp.ravel, found)
 
     def in_turn() -> T:
-        leaves, tree = jax.tree.flatten(jax.lax.map(flattened, arguments))
+        leaves, tree = flatten(jax.lax.map(flattened, arguments))
         whole = (leaf.reshape(paths, *shape) for leaf, shape in zip(leaves, shapes, strict=True))
         return cast(T, tree.unflatten(whole))
 

@@ -123,7 +123,8 @@ def normal(first: jax.Array, second: jax.Array) -> jax.Array:
     series: Any = 1.0
     for power in range(_SINE_DEGREE, 1, -2):
         series = 1 - series * (angle * angle) * (1 / (power * (power - 1)))
-    return jnp.sqrt(2 * exponential(first)) * angle * series
+    sine: jax.Array = angle * series
+    return jnp.sqrt(2 * exponential(first)) * sine
 
 
 def exponential(uniform: jax.Array) -> jax.Array:

@@ -143,9 +143,8 @@ class Metric(abc.ABC):
 
     def least_error(self, mean: Array, resolution: Resolution, engine: Engine) -> Array:
         """One delivery, or rounding. It is infinite downstream of a heavy tail."""
-        least = xp.maximum(
-            self.of_one_delivery(mean, resolution), resolution.rounding * xp.abs(mean)
-        )
+        rounding = resolution.rounding * xp.abs(mean)
+        least = xp.maximum(self.of_one_delivery(mean, resolution), rounding)
         heavy = self.heavy_clocks(engine)
         return xp.where(engine.affected(heavy)[None], np.inf, least) if heavy.any() else least
 

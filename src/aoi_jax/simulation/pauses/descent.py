@@ -22,7 +22,7 @@ from aoi_jax.systems.system import System
 
 ENSEMBLES = 16
 LEAST_CHANCE = 1e-12
-_TOGETHER = 2  # ensembles in one call on a CPU, whose tables then stay in cache
+_CACHED = 2**22  # bytes: the tables of the ensembles in one call on a CPU
 _BINS_A_FOLD = 128  # of the age, in the histogram of the whole tail
 _FOLDS = (-14, 14)  # its range, about the warm-up that the plan advises
 _MARGIN = 0.9  # of rtol: a run that stops just as it gets there has an error that is too small
@@ -180,7 +180,10 @@ class Descent:
         device = self.options.devices[0]
         self._kernel = pausing.kernel_of(self.engine, device.platform)
         self._inputs = pausing.inputs_of(self.engine, self.numbers)
-        self._size = _TOGETHER if device.platform == "cpu" else ENSEMBLES
+        self._threads = devices.threads([device])
+        fits = _CACHED // (PATHS * self._kernel.bytes_per_path)
+        together = max(1, min(fits, ENSEMBLES // self._threads))
+        self._size = 1 << together.bit_length() - 1 if device.platform == "cpu" else ENSEMBLES
         self._times = np.zeros(ENSEMBLES)
         self._tables = [
             self._call(ensemble.started, seeds) for seeds in self._seeds().reshape(-1, self._size)
@@ -211,8 +214,8 @@ class Descent:
             self._tables[index], seen = self._call(ensemble.advanced, *given)
             return self._tally(seen, gap * PAUSES), bool(seen.faults.any())
 
-        threads = devices.threads(self.options.devices[:1])
-        tallies, faults = zip(*in_order(run, range(len(self._tables)), threads), strict=True)
+        found = in_order(run, range(len(self._tables)), self._threads)
+        tallies, faults = zip(*found, strict=True)
         updates = max(gap * float(self.engine.work(self.numbers.rates)[0]), 1)
         self.work += updates * PAUSES * PATHS * ENSEMBLES
         *sums, spans = zip(*tallies, strict=True)
