@@ -12,12 +12,12 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from aoi_jax import checks
 from aoi_jax._jax.tracing import Host
-from aoi_jax.shs.ordering import Shape, Terms, arrange, graph, reached
+from aoi_jax.shs.ordering import Shape, Terms, arrange, reached
 from aoi_jax.shs.transitions import ZERO, Changes, Names, Transitions
+from aoi_jax.systems.chains import closed_classes
 
 
 class Equations(NamedTuple):
@@ -127,15 +127,10 @@ def analyse(table: Transitions, absent: bytes = b"") -> Analysis | str:
 
 def _closed_class(table: Transitions, present: Host) -> Host | str:
     """The states that the chain never leaves, if they are one class."""
-    source = table.source[present]
-    target = table.target[present]
-    count, label = csgraph.connected_components(
-        graph(source, target, len(table.growth)), connection="strong"
-    )
-    closed = np.setdiff1d(np.arange(count), label[source][label[source] != label[target]])
+    closed = closed_classes(table.source[present], table.target[present], len(table.growth))
     if len(closed) == 1:
-        return np.flatnonzero(label == closed[0])
-    one, other = (table.state_name(int(np.argmax(label == index))) for index in closed[:2])
+        return closed[0]
+    one, other = (table.state_name(int(states[0])) for states in closed[:2])
     return (
         f"the chain is not ergodic: state {one} cannot be reached from state {other}, nor the "
         f"other way, so it has {len(closed)} closed classes and the age depends on the start. Add "

@@ -5,12 +5,11 @@ from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from aoi_jax._jax.tracing import Host
 from aoi_jax.shs.rational import Equations, Field, Ratio
 from aoi_jax.shs.transitions import ZERO, Transitions
+from aoi_jax.systems.chains import closed_classes
 
 Cell = tuple[int, int]  # a state and a variable
 _SUM = "sum"  # the unknown that is asked for
@@ -129,16 +128,11 @@ def exactly(value: float) -> Fraction:
 def _closed_class(table: Transitions, live: Host) -> list[int]:
     """The states that the chain keeps coming back to."""
     tails = table.source[live]
-    heads = table.target[live]
-    graph = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), (len(table.growth),) * 2)
-    label = csgraph.connected_components(graph, connection="strong")[1]
-    closed = np.setdiff1d(label[tails], label[tails][label[tails] != label[heads]])
-    reached = label[csgraph.breadth_first_order(graph, 0, return_predecessors=False)]
-    closed = np.intersect1d(closed, reached)
-    if len(closed) != 1:
+    closed = closed_classes(tails, table.target[live], len(table.growth), start=0)
+    if len(closed) != 1 or closed[0][0] not in tails:
         raise ValueError(
             "the chain has no single set of states that it keeps coming back to, so it has no "
             "steady state. Connect its states."
         )
-    states: list[int] = np.flatnonzero(label == closed[0]).tolist()
+    states: list[int] = closed[0].tolist()
     return states

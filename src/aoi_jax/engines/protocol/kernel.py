@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,22 +14,13 @@ from aoi_jax.engines import clocks
 from aoi_jax.engines.base import PathInputs
 from aoi_jax.engines.protocol import choices
 from aoi_jax.engines.protocol.layout import Features, Layout, Outcome
+from aoi_jax.engines.protocol.ledger import Ledger, Moment, clock_table, slopes
 from aoi_jax.engines.stepping import Glance, Path, SteppingKernel, Whole, take_draw
 from aoi_jax.engines.totals import CONTROLS, Totals
 from aoi_jax.systems.distributions import Exponential
 from aoi_jax.systems.protocols.listing import NONE
 
 _MOST_AT_ONCE = 100_000  # events in a row that take no time; then the path is stuck
-
-
-class Moment(NamedTuple):
-    """Where a path is, just after an event."""
-
-    now: Array
-    state: Array
-    wait: Array  # until the next event
-    outcome: Array  # the first of that event
-    instants: Array  # events since time last passed
 
 
 class Draw(NamedTuple):
@@ -80,7 +70,7 @@ class ProtocolKernel(SteppingKernel):
         layout = path.shared
         wanted = self.wanted
         names = jnp.arange(features.names)
-        table = self._table(path)
+        table = clock_table(path)
         uniform = random.owned_by(inputs.seed, names, 0 * names)
         chosen = uniform(clocks.START_DRAW + 1)[0] * len(layout.second_starts)
         state = jnp.where(inputs.second_start, layout.second_starts[chosen.astype(int)], 0)
@@ -137,7 +127,7 @@ class ProtocolKernel(SteppingKernel):
         memory.table("fired")[name] = count + 1
 
         # Time passes.
-        before = ages + moment.wait * self._slopes(path, state)
+        before = ages + moment.wait * slopes(self.features, path, state)
 
         # One outcome is drawn, and sets the ages.
         outcome = event
@@ -147,7 +137,7 @@ class ProtocolKernel(SteppingKernel):
             outcome = layout.outcomes[moment.outcome + passed.sum()]
         after = pick(before, look_up(layout.origin, outcome.reset)).min(1)
         serial = count * features.names + name
-        self._measure(memory, path, moment, name, ages, before - after, serial)
+        Ledger(self, features, path).measure(memory, moment, name, ages, before - after, serial)
         if features.slotted:
             after += look_up(layout.slope, outcome.to)
         memory.table("ages")[0] = after
@@ -210,7 +200,7 @@ class ProtocolKernel(SteppingKernel):
         if self.features.levels:
             age = look_up(layout.age, state)
             left = scale - pick(ages, age)
-            grows = pick(self._slopes(path, state), age) > 0
+            grows = pick(slopes(self.features, path, state), age) > 0
             reached = left <= path.inputs.tolerance * scale
             left = jnp.where(reached, 1.0 * self.features.slotted, jnp.where(grows, left, jnp.inf))
             waits = jnp.where(timer > len(path.inputs.means) + 1, left, waits)
@@ -231,7 +221,7 @@ class ProtocolKernel(SteppingKernel):
     def _draw(self, memory: Memory, path: Path, index: Int, ages: Array) -> None:
         name, clock = look_up(path.shared.draws, index)
         families = self.features.families
-        table = self._table(path)
+        table = clock_table(path)
         count = memory.table("drawn")[name]
         work = clocks.draw(
             families, table, clock, random.owned_by(path.inputs.seed, name, count + 1)
@@ -250,119 +240,14 @@ class ProtocolKernel(SteppingKernel):
             for row, term in enumerate([first, second, first * ages[0]]):
                 memory.table("controls")[row] += term * own
 
-    def _measure(
-        self,
-        memory: Memory,
-        path: Path,
-        moment: Moment,
-        event: Array,
-        ages: Array,
-        drops: Array,
-        key: Array,
-    ) -> None:
-        """Add what happened since the last event, and at this one."""
-        sums = memory.table("sums")
-
-        def add(monitor: Int) -> None:
-            drop = look_up(drops, monitor)
-            sums[monitor] += self._terms(path, moment, ages, monitor, moment.wait, drop, key)
-
-        memory.each(self.features.monitors, self.features.monitors, add)
-        if self.wanted.controls:
-            for row, terms in enumerate(self._controls(path, moment, ages, moment.wait, event)):
-                memory.table("controls")[row] += terms
-        if self.wanted.scores:
-            timer = look_up(path.shared.timer, moment.state)
-            scores = memory.table("scores")
-
-            def score(name: Int) -> None:
-                own = look_up(timer, name)
-                fired = 1.0 * (name == event)
-                ran = moment.wait * look_up(path.derived.speeds, own)
-                scores[own] = scores[own] + jnp.stack([fired - ran, fired])
-
-            memory.each(jnp.asarray(self.features.names), self.features.names, score)
-
-    def _terms(
-        self,
-        path: Path,
-        moment: Moment,
-        ages: Array,
-        monitor: Int,
-        time: Array,
-        drop: Array,
-        key: Array,
-    ) -> Array:
-        """A monitor's totals for a stretch of time that ends with this ``drop`` of its age."""
-        age = look_up(ages, monitor)
-        slope = look_up(self._slopes(path, moment.state), monitor)
-        thresholds = look_up(path.inputs.thresholds, monitor)
-        areas = self.areas(path, thresholds, age, time, key)
-        if self.features.freezes:
-            values = (one.at(age, path.inputs.unit) for one in self.wanted.integrands)
-            # Between whole ages the tail is drawn straight, for the search for a quantile.
-            above = jnp.clip(age - thresholds, 0, 1) if self.features.slotted else age > thresholds
-            pairs = zip(areas, [age, *values, above], strict=True)
-            areas = [jnp.where(slope > 0, grown, still * time) for grown, still in pairs]
-        lowers = 1.0 * (drop > 0)
-        after = age + slope * time - drop
-        tallies = [lowers * drop]
-        if path.shared.counted is not None:
-            counts = look_up(path.shared.counted, moment.state)
-            areas = [area * counts for area in areas]
-            tallies.append(time * counts)
-        return jnp.hstack([areas[0], lowers, lowers * after, *tallies, *areas[1:]])
-
-    def _controls(
-        self, path: Path, moment: Moment, ages: Array, time: Array, fired: Int
-    ) -> list[Array]:
-        """Each control, by name: the scores of the memoryless clocks over a stretch of time.
-
-        The weights are the first monitor's age, and what it would gain by the event.
-        """
-        layout = path.shared
-        table = self._table(path)
-        speeds = pick(path.derived.speeds, look_up(layout.timer, moment.state))
-        counts = speeds > 0
-        if self.features.families != (Exponential,):
-            clock = jnp.maximum(look_up(layout.first_draws, moment.state), 0)
-            counts &= clocks.is_exponential(self.features.families, table, clock)
-        ran = time * speeds
-        ended = 1.0 * (np.arange(self.features.names) == fired)
-        gain = ages[0] - pick(ages, look_up(layout.age, moment.state))
-        first = ended - ran
-        terms = (first, time * (ended - ran / 2), first * ages[0], first * gain)
-        return [term * counts for term in terms]
-
     def reading(self, tables: Tables, path: Path, time: Array) -> Totals:
-        moment = tables["moment"][0]
-        ages = tables["ages"][0]
-        features = self.features
-        since = time - moment.now
-        running = len(path.inputs.means)
-        no_drop = jnp.zeros(())
-        key = ~time.view(jnp.int64)
-        open_ramps = jax.vmap(
-            lambda monitor: self._terms(path, moment, ages, monitor, since, no_drop, key)
-        )(jnp.arange(features.monitors))
-        controls = jnp.zeros((0, features.names))
-        scores = jnp.zeros((running, 0))
-        if self.wanted.controls:
-            controls = tables["controls"] + jnp.stack(self._controls(path, moment, ages, since, -1))
-        if self.wanted.scores:
-            timer = path.shared.timer[moment.state]
-            scores = (
-                tables["scores"].at[timer, 0].add(-since * path.derived.speeds[timer])[:running]
-            )
-        stuck = 1.0 * (moment.instants > _MOST_AT_ONCE)
-        return Totals(
-            tables["sums"] + open_ramps, controls.T, scores, 1.0 * tables["fired"], stuck[None]
-        )
+        stuck = tables["moment"][0].instants > _MOST_AT_ONCE
+        return Ledger(self, self.features, path).reading(tables, time, stuck)
 
     def glance(self, tables: Tables, path: Path, time: Array) -> Glance:
         moment = tables["moment"][0]
-        ages = tables["ages"][0] + jnp.maximum(time - moment.now, 0) * self._slopes(
-            path, moment.state
+        ages = tables["ages"][0] + jnp.maximum(time - moment.now, 0) * slopes(
+            self.features, path, moment.state
         )
         counted = path.shared.counted
         return Glance(
@@ -377,7 +262,7 @@ class ProtocolKernel(SteppingKernel):
     ) -> Tables:
         moment: Moment = tables["moment"][0]
         since = jnp.maximum(time - moment.now, 0) * (not self.features.slotted)
-        ages = tables["ages"][0] + since * self._slopes(path, moment.state)
+        ages = tables["ages"][0] + since * slopes(self.features, path, moment.state)
         work = tables["work"]
         draws = tables["running"].columns
         if not self.features.slotted:
@@ -396,15 +281,6 @@ class ProtocolKernel(SteppingKernel):
         moment = tables["moment"].columns
         shift = jnp.floor(moment.now[0])
         return tables | {"moment": Records.of(moment._replace(now=moment.now - shift))}, shift
-
-    def _slopes(self, path: Path, state: Array) -> Array:
-        """Of the ages, while time passes. In slots they stand still, and grow at the event."""
-        slopes = look_up(path.shared.slope, state if self.features.freezes else 0)
-        return jnp.zeros_like(slopes) if self.features.slotted else slopes
-
-    def _table(self, path: Path) -> clocks.ClockTable:
-        table: clocks.ClockTable = path.shared.table._replace(parameter=path.derived.shapes)
-        return table
 
 
 def _jumps(means: Array, first: Array) -> Array:

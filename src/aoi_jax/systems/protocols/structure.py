@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 
 from aoi_jax import checks
 from aoi_jax._jax.tracing import Host
+from aoi_jax.systems.chains import closed_classes
 from aoi_jax.systems.protocols.listing import NONE, ZERO, Listing
 
 PAUSED, RUNNING, AT_ONCE = range(3)  # a clock at the rate 0, at a finite one, and at inf
@@ -86,10 +87,7 @@ class Structure:
     @functools.cached_property
     def closed_classes(self) -> list[Host]:
         """The first two sets of states that, once reached, are never left."""
-        label = csgraph.connected_components(self._graph, connection="strong")[1]
-        tails, heads = (label[end] for end in self._ends)
-        closed = np.setdiff1d(label[self.reached], tails[tails != heads])
-        return [np.flatnonzero(label == one) for one in closed[:2]]
+        return closed_classes(*self._ends, len(self.listing.states), start=0)[:2]
 
     def setting(self, age: int) -> Host:
         """(outcomes,): which set an age."""
