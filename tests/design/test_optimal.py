@@ -109,7 +109,7 @@ def linear_program(moves, success, prices, budgets, cap=120):
     """Over the chance of each action, state and age."""
     older = np.eye(cap, k=1)
     older[-1, -1] = 1
-    fresh = np.eye(1, cap).repeat(cap, 0)
+    older, fresh = map(sparse.coo_array, (older, np.eye(1, cap).repeat(cap, 0)))
     blocks = [
         sparse.kron(own * (1 - good[:, None]), older) + sparse.kron(own * good[:, None], fresh)
         for own, good in zip(moves, success, strict=True)
