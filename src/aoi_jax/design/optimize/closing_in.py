@@ -88,7 +88,7 @@ class ClosingIn:
             noise = float(np.abs(ends - model.at(best)[0]).mean())
             doubt = np.sqrt(np.mean([(one.bend[0] - model.bend[0]) ** 2 for one in others], 0))
             allowed = self.error * abs(now[0])
-            left = 2 * noise + gain / 4
+            unsure = 2 * noise + gain / 4
 
             # Noise alone can bend a model downward, so a step takes it as stiffer by that much.
             move = model.stiffer(doubt.sum(1)).best(here, self._region, self.terms) - here
@@ -97,10 +97,11 @@ class ClosingIn:
             here = self._within(here + last)
             # A stencil misplaces the best point, which costs about a quarter of its bend squared.
             bends = np.maximum(np.abs(model.bend[0]) - 2 * doubt, 0).diagonal() / abs(now[0])
+            left = unsure + abs(now[0]) * ((bends * widths**2) ** 2).sum() / 4
             suitable = np.sqrt((self.error / 2) ** 0.5 / bends.clip(1e-12))
             fits = (widths <= 1.25 * suitable).all()
             widths = np.clip(suitable, widths / 3, np.minimum(1.25 * widths, widest))
-            if left <= allowed and fits and np.allclose(last, move):
+            if unsure <= allowed and fits and np.allclose(last, move):
                 if (beyond := self.terms.excess(model.at(here)[None])[0]).max(initial=0) > 1e-3:
                     name = self.terms.names[beyond.argmax()]
                     message = (
