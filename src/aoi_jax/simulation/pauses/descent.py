@@ -1,6 +1,7 @@
 """Runs the ensembles of ``tail`` until they have filled the tail, and then until it is precise."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from aoi_jax._jax.tracing import Array, Host, tree_map
 from aoi_jax.arguments import Key
 from aoi_jax.engines import pausing
 from aoi_jax.engines.choice import parted
-from aoi_jax.estimate import student_quantile
+from aoi_jax.estimate import Estimate, student_quantile
 from aoi_jax.simulation.job import Job
 from aoi_jax.simulation.options import Options
 from aoi_jax.simulation.pauses import ensemble
@@ -59,8 +60,27 @@ class Tally(NamedTuple):
         return np.asarray(self.binned / np.maximum(self.counted, 1e-300))
 
 
-def pooled(tails: Host) -> Pooled:
-    """From each ensemble's own estimates."""
+def estimate(kept: list[Tally], tails: Callable[[Tally], Host]) -> Estimate:
+    """From each ensemble's own ``tails``.
+
+    So few ensembles can agree by luck. The two halves of each one's time tell of the variance too,
+    though they understate it. Where they tell of more, the error is that of both together.
+    """
+    found = _pooled(tails(Tally.sum(kept)))
+    variance = found.stderr**2
+    if len(kept) > 1:
+        early, late = _halves(kept)
+        weight = early.time * late.time / (early.time + late.time) ** 2
+        within = weight * ((tails(late) - tails(early)) ** 2).mean(0) / ENSEMBLES
+        variance = np.maximum(variance, (variance + within) / 2)
+    return Estimate(found.mean, np.sqrt(variance), ENSEMBLES - 1)
+
+
+def _halves(kept: list[Tally]) -> tuple[Tally, Tally]:
+    return Tally.sum(kept[: len(kept) // 2]), Tally.sum(kept[len(kept) // 2 :])
+
+
+def _pooled(tails: Host) -> Pooled:
     mean = tails.mean(0)
     return Pooled(mean, (tails - mean).T / len(tails))
 
@@ -84,7 +104,7 @@ class Descent:
 
     def run(
         self, job: Job, rtol: float, most: float, progress: waiting.Progress | None
-    ) -> tuple[Tally, bool]:
+    ) -> tuple[list[Tally], bool]:
         """What was seen once the tail was full, and whether it is precise. ``job`` has a plan."""
         assert job.plan is not None
         process.claim_threads("JAX")
@@ -108,7 +128,7 @@ class Descent:
 
     def _descend(
         self, rtol: float, most: float, progress: waiting.Progress | None
-    ) -> tuple[Tally, bool] | None:
+    ) -> tuple[list[Tally], bool] | None:
         """It gives None if a path met a fault."""
         self._start()
         gap = self._warmup / PAUSES / 2
@@ -130,7 +150,7 @@ class Descent:
             is_long = len(kept) > 1 and sum(tally.time for tally in kept) >= _LEAST_KEPT * needed
             excess = self._excess(kept, rtol * _MARGIN) if is_long else np.inf
             if excess <= 1 or self.work >= most:
-                return Tally.sum(kept or tallies[-1:]), excess * _MARGIN <= 1
+                return kept or tallies[-1:], excess * _MARGIN <= 1
             if excess < np.inf:
                 waiting.expect(
                     lambda: "the ensembles differ widely. Raise rtol, or lower max_work."
@@ -167,13 +187,14 @@ class Descent:
         def watched(tally: Tally) -> Host:
             return tally.violations if self.thresholds.size else tally.curves[:, points]
 
-        mean = watched(whole).mean(0)
+        found = estimate(kept, watched)
+        mean = found.mean
         within_reach = mean >= LEAST_CHANCE / 2
-        half = len(kept) // 2
-        rise = watched(Tally.sum(kept[half:])) - watched(Tally.sum(kept[:half]))
-        if (within_reach & (rise.mean(0) > 3 * pooled(rise).stderr + 0.01 * mean)).any():
+        early, late = _halves(kept)
+        rise = watched(late) - watched(early)
+        if (within_reach & (rise.mean(0) > 3 * _pooled(rise).stderr + 0.01 * mean)).any():
             return np.inf
-        widths = student_quantile(0.95, ENSEMBLES - 1) * pooled(watched(whole)).stderr
+        widths = student_quantile(0.95, found.dof) * found.stderr
         return float(np.max(widths[within_reach] / mean[within_reach], initial=0) / rtol)
 
     def _start(self) -> None:

@@ -13,7 +13,7 @@ from aoi_jax.shs.model import Model
 from aoi_jax.simulation.job import Job, prepare
 from aoi_jax.simulation.options import Options
 from aoi_jax.simulation.pauses import ensemble
-from aoi_jax.simulation.pauses.descent import ENSEMBLES, LEAST_CHANCE, Descent, pooled
+from aoi_jax.simulation.pauses.descent import ENSEMBLES, LEAST_CHANCE, Descent, estimate
 from aoi_jax.simulation.pauses.systems import pausable
 from aoi_jax.simulation.statistics.rare import FEW_STALLS
 from aoi_jax.systems.accept import Described
@@ -143,15 +143,17 @@ def tail(
         descent = Descent(checked, entry, ages, options, key)
         job = prepare([checked], options, key).planned()
         job.announce_plan()
-        seen, reached = descent.run(job, rtol, most, report)
+        kept, reached = descent.run(job, rtol, most, report)
 
-    violation, curve = (_estimate(part) for part in (seen.violations, seen.curves))
+    violation = estimate(kept, lambda seen: seen.violations)
+    curve = estimate(kept, lambda seen: seen.curves)
+    time = sum(seen.time for seen in kept) / descent.pace
     last = np.count_nonzero(curve.mean) + 1
     edges = descent.edges[:last] / descent.pace
-    hidden, cautions = _unseen(job, seen.time / descent.pace, ages, violation)
+    hidden, cautions = _unseen(job, time, ages, violation)
     cautions += _cautions(job, entry, ages, violation, reached, most)
     checks.warn(cautions)
-    far = _unseen(job, seen.time / descent.pace, edges, curve[:last])
+    far = _unseen(job, time, edges, curve[:last])
     checks.warn([] if ages.size else far[1])
     return Tail(
         _widened(violation, hidden),
@@ -165,15 +167,10 @@ def tail(
     )
 
 
-def _estimate(tails: Host) -> Estimate:
-    found = pooled(tails)
-    return Estimate(found.mean, found.stderr, len(tails) - 1)
-
-
-def _widened(estimate: Estimate, hidden: Host) -> Estimate:
+def _widened(found: Estimate, hidden: Host) -> Estimate:
     """No error is below the least weight of a path, or the effect of what the run did not meet."""
-    error = np.maximum(np.hypot(estimate.stderr, hidden), ensemble.DEEPEST / 10)
-    return Estimate(estimate.mean, error, estimate.dof)
+    error = np.maximum(np.hypot(found.stderr, hidden), ensemble.DEEPEST / 10)
+    return Estimate(found.mean, error, found.dof)
 
 
 def _unseen(job: Job, time: float, ages: Host, found: Estimate) -> tuple[Host, list[str]]:
