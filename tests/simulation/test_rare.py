@@ -88,9 +88,11 @@ def test_the_error_allows_for_it_and_a_warning_names_it(name):
     ask, truth, words = CASES[name]
     truth = truth or aoi.exact.age(outages(1e-5, 0.01)) / 1e3
     for key in KEYS:
-        with pytest.warns(aoi.AccuracyWarning) as caught:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
             found = ask(key)
-        assert np.all(np.abs(found.mean - truth) < 4 * found.stderr), key
+        # A run that met the rare thing may have so wide an error that it needs no warning.
+        assert np.all(np.abs(found.mean - truth) < (4 if caught else 2) * found.stderr), key
         assert np.all(found.stderr < 50 * abs(truth))
         assert key or any(words in str(one.message) for one in caught)
 
@@ -172,3 +174,14 @@ def test_an_exact_penalty_whose_weight_lies_far_out(rate):
 def test_an_exact_penalty_with_many_jumps():
     truth = np.sum(aoi.exact.violation(LINE, np.arange(1.0, 200))[-1])  # 7.499989
     assert aoi.exact.penalty(LINE, jnp.floor)[-1] == pytest.approx(truth, rel=2e-7)
+
+
+@pytest.mark.parametrize("loss", [2e-5, 5e-4])
+@pytest.mark.filterwarnings("error::aoi_jax.AccuracyWarning")
+def test_short_rare_bursts_widen_the_error_without_a_warning(loss):
+    net = aoi.Network([aoi.Source("s", 1.0)], [aoi.Link("s", "m", 1e6, loss=loss, burst=3)])
+    truth = aoi.exact.age(net)[1]
+    ages = [aoi.simulate(net, key, **SMALL).age[1] for key in KEYS]
+    for age in ages:
+        agrees(age, truth, within=0.005)
+    assert sum(abs(age.mean - truth) < 2 * age.stderr for age in ages) >= 20

@@ -24,6 +24,7 @@ from aoi_jax.simulation.statistics.quantiles import Bracket
 from aoi_jax.status import Status
 
 _HARMLESS = 3  # deliveries: what a rare way may be worth without a warning
+_USUAL_TEETH = 5  # a stall this short is like many an ordinary gap: wider errors, but no warning
 _SEARCH_SHARE = 16
 _SEARCH_PATHS = 256
 _MOST_SEARCHES = 40
@@ -140,6 +141,7 @@ class Batch:
             )
             return xp.asarray(xp.stack([one.reshape(len(one), -1).any(1) for one in past]).any(0))
 
+        is_outage = unseen.stall > _USUAL_TEETH * _tooth(pooled).max(1)
         tests = sum(mean[0].size for mean, _ in pooled.values())
         means = {}
         stderrs = {}
@@ -174,7 +176,9 @@ class Batch:
             precision=xp.stack(relative).max(0) * student_quantile(0.95, dof),
             noise=xp.zeros((len(status), 0)),
             starts=xp.stack(verdicts).max(0),
-            unseen=unseen.culprit(matters(by_stalls, pooled), matters(by_updates, ["age"])),
+            unseen=unseen.culprit(
+                is_outage & matters(by_stalls, pooled), matters(by_updates, ["age"])
+            ),
             counts=xp.stack([counts.mean, count_errors], -1) * (valid * pace)[:, None, None],
         )
 
@@ -234,11 +238,10 @@ class Batch:
         self, pooled: dict[str, pooling.Pooled], deliveries: Array | float, time: Array
     ) -> dict[str, Array]:
         """For each metric, the effect of one delivery or of rounding."""
-        age, delay, flow = (pooled[name].mean for name in ("age", "delay", "throughput"))
-        zeros = xp.zeros(age.shape)
+        zeros = xp.zeros(pooled["age"].mean.shape)
         resolution = Resolution(
             delivery=divide(1.0, deliveries + zeros),
-            tooth=xp.maximum(age - delay, divide(1.0, flow)),
+            tooth=_tooth(pooled),
             rounding=self.engine.rounding(self.numbers.rates)[:, None] + zeros,
             spell=divide(self.plan.memory, time)[:, None] + zeros,
         )
@@ -296,3 +299,9 @@ class Batch:
             for old, new in zip(jax.tree.leaves(estimates), jax.tree.leaves(newer), strict=True):
                 old[rows] = new
         return estimates
+
+
+def _tooth(pooled: dict[str, pooling.Pooled]) -> Array:
+    """(rows, entries): the usual time from one delivery to the next."""
+    age, delay, flow = (pooled[name].mean for name in ("age", "delay", "throughput"))
+    return xp.maximum(age - delay, divide(1.0, flow))

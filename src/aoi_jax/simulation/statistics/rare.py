@@ -33,7 +33,7 @@ class Unseen(NamedTuple):
         areas = off * stall**2
         biases = xp.where(passes < _SPREAD, areas, 0)
         area = xp.sqrt(biases.sum(1) ** 2 + ((areas - biases) ** 2).sum(1))
-        updates = xp.where(passes < FEW_UPDATES, off, 0)
+        updates = xp.where((passes < FEW_UPDATES) & (stall == 0), off, 0)
         way = xp.stack([areas.argmax(1), updates.argmax(1)], 1)
         worst = xp.take_along_axis(stall, way[:, :1], 1)[:, 0]
         return cls(
