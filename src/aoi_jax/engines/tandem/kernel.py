@@ -22,7 +22,7 @@ from aoi_jax.engines.tandem.hops import TILE, Form, Shared
 from aoi_jax.engines.tandem.node import Node
 from aoi_jax.engines.tandem.stages import Block
 from aoi_jax.engines.tandem.stream import Update, start_marker
-from aoi_jax.engines.tandem.tiles import Tiles
+from aoi_jax.engines.tandem.tiles import Setting, Tiles
 from aoi_jax.engines.totals import CONTROLS, Totals, Wanted
 from aoi_jax.systems.distributions import Deterministic, Exponential, LogNormal, Pareto, Uniform
 
@@ -43,6 +43,7 @@ class LineBlock(NamedTuple):
     generated: Array  # cells so far
     source: Update  # the last update generated
     nodes: Node  # with the node as a first axis
+    setting: Setting  # it never changes, and is worked out once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,6 +149,7 @@ class LineKernel(Kernel):
             generated=jnp.zeros(paths, jnp.int64),
             source=self._markers(paths),
             nodes=nodes,
+            setting=Setting.of(inputs, self.wanted, self.form.dtype),
         )
 
     def totals(self, sums: Array) -> Totals:
@@ -170,20 +172,8 @@ class LineKernel(Kernel):
         self, inputs: PathInputs, shared: Shared, state: LineBlock, effort: float
     ) -> LineBlock:
         """Run until the paths end, or for about ``effort`` hops of each."""
-        dtype = self.form.dtype
-        seeds = hops.stream_seeds(inputs.seed, self.nodes)
-        edges = inputs.edges(self.wanted.windows or 1)
-        if self.wanted.scores:  # the warm-up is a stretch too
-            edges = jnp.pad(edges, ((1, 0), (0, 0)))
+        setting = state.setting
         shared = shared._replace(table=shared.table._replace(parameter=inputs.shapes))
-        # A draw acts on a later node about that node's mean time later. If the node's window is as
-        # much later, the controls explain all of it but its two ends.
-        lags = (
-            jnp.cumsum(jnp.asarray(inputs.means).at[0].set(0), 0).astype(dtype)
-            * self.wanted.controls
-        )
-        narrowed = ("means", "loss", "thresholds", "unit")
-        inputs = inputs._replace(**{name: getattr(inputs, name).astype(dtype) for name in narrowed})
         tile = TILE if self._squeezes else self._capacity
         stop = state.generated[0] + effort / self.nodes**0.5
 
@@ -192,27 +182,26 @@ class LineKernel(Kernel):
 
         def one_block(carry: tuple[LineBlock, Update]) -> tuple[LineBlock, Update]:
             state, buffer = carry
-            ahead = (edges - state.origin[None]).astype(dtype)
-            tiles = Tiles(
-                self.form, self.wanted, self.with_source, tile, inputs, shared, seeds, lags, ahead
-            )
+            ahead = (setting.edges - state.origin[None]).astype(self.form.dtype)
+            tiles = Tiles(self.form, self.wanted, self.with_source, tile, shared, setting, ahead)
             block = Block(state.source, state.nodes, state.sums)
             if self._squeezes:
                 block, buffer = stages.in_stages(tiles, state.generated[0], block, buffer)
             else:
                 block = stages.in_one_stage(tiles, state.generated[0], block)
             ended = row(block.nodes.sent, shared.stages[-1] - 1).is_end
-            return self._moved_on(state, block, ended, edges[-1] + lags[-1]), buffer
+            return self._moved_on(state, block, ended), buffer
 
         buffer = self._markers(1 + self._capacity * self._squeezes, len(inputs.seed))
         return jax.lax.while_loop(unfinished, one_block, (state, buffer))[0]
 
-    def _moved_on(self, state: LineBlock, block: Block, ended: Array, end: Array) -> LineBlock:
+    def _moved_on(self, state: LineBlock, block: Block, ended: Array) -> LineBlock:
         """The state after a block, with the origin at the last stamp. It is whole, and so exact."""
         shift = jnp.where(block.source.is_end, 0, jnp.floor(block.source.stamp))
         sent = block.nodes.sent
         origin = state.origin + shift
-        return LineBlock(
+        end = state.setting.edges[-1] + state.setting.lags[-1]
+        return state._replace(
             progress=jnp.where(ended, 1, jnp.minimum(origin / (end + 1), 0.999)),
             sums=block.sums,
             origin=origin,

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,6 +28,34 @@ class Tile(NamedTuple):
     sums: Array  # (1 + nodes, stretches, rows, paths): the source's, and then each node's
 
 
+class Setting(NamedTuple):
+    """The numbers of each path, as its tiles read them. Every last axis is the path."""
+
+    means: Array  # (1 + nodes, paths)
+    loss: Array  # (nodes, paths)
+    thresholds: Array
+    unit: Array
+    tolerance: Array
+    seeds: Array  # (1 + nodes, paths)
+    lags: Array  # likewise: how much later than the source's each one's window is
+    edges: Array  # (1 + stretches, paths), float64: of the stretches of time to sum over
+
+    @classmethod
+    def of(cls, inputs: PathInputs, wanted: Wanted, dtype: Any) -> "Setting":
+        """For times of the type ``dtype``."""
+        edges = inputs.edges(wanted.windows or 1)
+        if wanted.scores:  # the warm-up is a stretch too
+            edges = jnp.pad(edges, ((1, 0), (0, 0)))
+        # A draw acts on a later node about that node's mean time later. If the node's window is as
+        # much later, the controls explain all of it but its two ends.
+        lags = jnp.cumsum(jnp.asarray(inputs.means).at[0].set(0), 0) * wanted.controls
+        narrowed = (inputs.means, inputs.loss, inputs.thresholds, inputs.unit)
+        means, loss, thresholds, unit = (jnp.asarray(part, dtype) for part in narrowed)
+        seeds = hops.stream_seeds(inputs.seed, len(loss))
+        tolerance = jnp.asarray(inputs.tolerance)
+        return cls(means, loss, thresholds, unit, tolerance, seeds, lags.astype(dtype), edges)
+
+
 class Tiles(NamedTuple):
     """What the tiles of one block have in common."""
 
@@ -35,21 +63,19 @@ class Tiles(NamedTuple):
     wanted: Wanted
     with_source: bool
     size: int  # cells in each
-    inputs: PathInputs
     shared: Shared
-    seeds: Array  # (1 + nodes, paths)
-    lags: Array  # likewise: how much later than the source's each one's window is
-    edges: Array  # (1 + stretches, paths), from the origin: of the stretches of time to sum over
+    setting: Setting
+    edges: Array  # the setting's, from the block's origin
 
     def generate(
         self, cell: Array, before: Update, sums: Array
     ) -> tuple[Update, Array, Array | None]:
         """The source's tile after an update, the source's sums, and if need be its gaps' scores."""
         form = self.form
-        uniform = hops.by_cell(self.seeds[0], cell, self.size, form.dtype)
+        uniform = hops.by_cell(self.setting.seeds[0], cell, self.size, form.dtype)
         gaps = clocks.draw(form.families, self.shared.table, 0, uniform)
         stamp = scans.rising_sums(before.stamp, gaps, form.wide)
-        stamp = jnp.where(stamp > (self.edges[-1] + self.lags[-1])[None], NEVER, stamp)
+        stamp = jnp.where(stamp > (self.edges[-1] + self.setting.lags[-1])[None], NEVER, stamp)
         order = jnp.arange(1 + self.size)[:, None]
         delay = jnp.where(order == 0, before.delay[None], 0)
         serial = None if before.serial is None else (cell + order + 0 * delay).astype(form.dtype)
@@ -71,15 +97,15 @@ class Tiles(NamedTuple):
         """Draw a tile's clocks for one node, pass the tile through, and measure what leaves."""
         form = self.form
         arrivals = tile.stream
-        seed = row(self.seeds, index + 1)
+        seed = row(self.setting.seeds, index + 1)
         if arrivals.serial is None:
             uniform = hops.by_cell(seed, cell, self.size, form.dtype)
         else:
             uniform = hops.by_update(seed, arrivals.serial[:-1].astype(jnp.int32))
-        mean = row(jnp.asarray(self.inputs.means), index + 1)
+        mean = row(self.setting.means, index + 1)
         draws = clocks.draw(form.families, self.shared.table, index + 1, uniform)
-        times = Clock(draws, hops.erasures(form, row(self.inputs.loss, index), uniform))
-        tolerance = jnp.asarray(self.inputs.tolerance) if form.ties else None
+        times = Clock(draws, hops.erasures(form, row(self.setting.loss, index), uniform))
+        tolerance = self.setting.tolerance if form.ties else None
         discipline = row(jnp.asarray(self.shared.discipline), index)
         nodes = hops.cross(
             form, discipline, row(tile.nodes, index), arrivals, times, mean, tolerance
@@ -113,9 +139,9 @@ class Tiles(NamedTuple):
     ) -> Array:
         """(stretches, rows, paths): what a tile adds at the source, or at a node."""
         wanted = self.wanted
-        lag = row(self.lags, clock)
-        unit = jnp.asarray(self.inputs.unit)
-        thresholds = None if entry is None else row(jnp.asarray(self.inputs.thresholds), entry)
+        lag = row(self.setting.lags, clock)
+        unit = self.setting.unit
+        thresholds = None if entry is None else row(self.setting.thresholds, entry)
         points = uniform(clocks.POINT_DRAW) if wanted.samples else departures.stamp
 
         def between(window: Window) -> Array:
