@@ -384,6 +384,7 @@ FAMILIES = {
     "nearly constant clocks": _lines(40, draw.regular_clock, nodes=1),
     "heavy loads": _lines(100, draw.general_clock, nodes=1, disciplines=["fcfs"], heavy=True),
     "default settings": functools.partial(defaults, 60),
+    "shared lines": functools.partial(lines, draw.shared_line, 60),
     "networks": functools.partial(networks, 100),
     "channels with a formula": functools.partial(channels, "formulas", 60),
     "round robin on perfect channels": functools.partial(channels, "perfect", 200),

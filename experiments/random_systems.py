@@ -63,6 +63,18 @@ def line(rng, clock=lambda rng: EXPONENTIAL, nodes=3, disciplines=DISCIPLINES, h
     )
 
 
+def shared_line(rng, clock=lambda rng: EXPONENTIAL, nodes=2, disciplines=DISCIPLINES):
+    """Two to four Poisson sources, up to 20 times apart in rate, that share a stable line."""
+    whole = line(rng, clock, nodes, disciplines)
+    shares = spread(rng, 1, 20, rng.integers(2, 5))
+    rates = whole.arrival_rate * shares / shares.sum()
+    sources = [aoi.Source(name, rate, at=0) for name, rate in zip("abcd", rates, strict=False)]
+    links = whole.to_network().links
+    return aoi.Network(
+        sources, [dataclasses.replace(link, tail=i, head=i + 1) for i, link in enumerate(links)]
+    )
+
+
 def network(rng, clock=lambda rng: EXPONENTIAL, places=4, extra=2, bounded=False):
     """A chain of places with further links in any direction, so with merges and cycles.
 

@@ -41,11 +41,12 @@ def test_shard_map_and_sharded_batches(name):
             lambda line: aoi.simulate(line, **SMALL).peak_age.mean[-1],
             aoi.Line(0.5, [1.0], service=aoi.Gamma(0.5), arrivals=aoi.Uniform()),
         ),
+        (lambda net: aoi.simulate(net, **SMALL).age.mean[1, 0], shared("conflate")),
         (lambda net: aoi.simulate(net, **SMALL).age.mean[1, 0], shared("replace")),
         (lambda line: aoi.exact.violation(line, 8)[-1, 0] + aoi.exact.delay(line)[-1], LINE),
         (lambda line: aoi.shs.solve(aoi.shs.occupancy(line)).age, MIXED),
     ],
-    ids=["paper", "mixed estimators", "network", "exact", "solver"],
+    ids=["paper", "mixed estimators", "network", "shared line", "exact", "solver"],
 )
 def test_a_healthy_run_makes_no_nan(function, system):
     with jax.debug_nans(True):
@@ -138,7 +139,8 @@ def test_the_accelerators_form_gives_the_same_answers(accelerator):
 
     def runs():
         simulated = [
-            aoi.simulate(line, thresholds=[8], paths=64, updates=3000) for line in (LINE, general)
+            aoi.simulate(line, thresholds=[8], paths=64, updates=3000)
+            for line in (LINE, general, shared("replace"))
         ]
         return [
             *(run.age.mean for run in simulated),

@@ -85,7 +85,7 @@ def solved(line):
         (jax.value_and_grad(solved), MIXED),
         (
             jax.value_and_grad(lambda net: simulated(net)[0]),
-            shared("fcfs", aoi.Uniform(), [0.2, 0.3]),
+            shared("fcfs", aoi.Uniform(), [0.2, 0.3], servers=2),
         ),
         (
             lambda channel: aoi.slotted.simulate(channel, "whittle").cost.mean,

@@ -22,13 +22,15 @@ SIZES = {"paths": 512, "updates": 1500}
 @pytest.mark.parametrize(("net", "values"), VALUES.values(), ids=VALUES)
 def test_published_values(net, values):
     options = {"variance": "age_variance" in values, "versions": "version_age" in values}
-    run = aoi.simulate(net, 1, paths=512, updates=400 if len(net.links) > 6 else 1500, **options)
-    for name, truth in values.items():
-        agrees(
-            getattr(run, name)[monitor(net), : len(truth)],
-            truth,
-            within=0.02 if name == "age_variance" else 0.007,
-        )
+    options |= {"paths": 512, "updates": 400 if len(net.links) > 6 else 1500}
+    for engine in ("events", "auto") if net.is_chain else ("auto",):
+        run = aoi.simulate(net, 1, engine=engine, **options)
+        for name, truth in values.items():
+            agrees(
+                getattr(run, name)[monitor(net), : len(truth)],
+                truth,
+                within=0.02 if name == "age_variance" else 0.007,
+            )
 
 
 def test_two_servers_behind_one_queue():
@@ -155,9 +157,9 @@ def test_many_sources_on_one_link():
 @pytest.mark.study
 def test_a_full_room_grows_or_fails_but_never_drops():
     queue, delay = shared("fcfs", M, [0.3, 0.3]), shared("preempt", M, [2], servers=math.inf)
-    agrees(aoi.simulate(queue, room=16, **SIZES).age[1], 5.344127, within=0.005)
+    agrees(aoi.simulate(queue, engine="events", room=16, **SIZES).age[1], 5.344127, within=0.005)
     agrees(aoi.simulate(delay, room=8, **SIZES).age[1], 1.097264, within=0.005)
-    traced = jax.jit(lambda net: aoi.simulate(net, room=2, paths=64, updates=200))(queue)
+    traced = jax.jit(lambda net: aoi.simulate(net, engine="events", room=2, **SIZES))(queue)
     assert traced.status == aoi.Status.OVERFLOW
     assert np.isnan(traced.age.mean).all()
     with pytest.raises(
@@ -168,7 +170,7 @@ def test_a_full_room_grows_or_fails_but_never_drops():
 
 @pytest.mark.study
 def test_new_rates_compile_nothing_and_a_trace_agrees(compilations):
-    net = shared("replace")
+    net = shared("conflate")
     eager = aoi.simulate(net, **SIZES)
     with compilations() as seen:
         precise = aoi.simulate(net.replace(service_rates=[3.0]), rtol=0.002, **SIZES)
@@ -195,16 +197,20 @@ QUICK_AGES = [[2, 1], [2.3, 1.15]]  # after the link, one plus its load over the
 
 
 @pytest.mark.study
-def test_squared_scores_take_out_the_luck_of_the_sources():
+@pytest.mark.parametrize("engine", ["events", "auto"])
+def test_squared_scores_take_out_the_luck_of_the_sources(engine):
     plain, controlled = (
-        aoi.simulate(QUICK_LINK, paths=256, updates=1000, controls=flag) for flag in (False, True)
+        aoi.simulate(QUICK_LINK, paths=256, updates=1000, controls=flag, engine=engine)
+        for flag in (False, True)
     )
     assert np.all((plain.age.stderr[1] / controlled.age.stderr[1]) ** 2 > 3)
     agrees(controlled.age, QUICK_AGES, within=0.003)
 
 
 @pytest.mark.study
-def test_squared_scores_add_no_bias_with_few_short_paths():
-    means = [aoi.simulate(QUICK_LINK, seed, paths=64, updates=30).age.mean for seed in range(1000)]
+@pytest.mark.parametrize("engine", ["events", "auto"])
+def test_squared_scores_add_no_bias_with_few_short_paths(engine):
+    sizes = {"paths": 64, "updates": 30, "engine": engine}
+    means = [aoi.simulate(QUICK_LINK, seed, **sizes).age.mean for seed in range(1000)]
     pooled = aoi.Estimate(np.mean(means, 0), np.std(means, 0) / 1000**0.5, 999)
     agrees(pooled, QUICK_AGES, within=0.002)

@@ -13,6 +13,7 @@ from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from aoi_jax._jax.tracing import Array
@@ -39,16 +40,19 @@ def as_one_function(function: Callable[[], T]) -> T:
     finally:
         _inside.reset(token)
 
-    # XLA aborts on a parameter that its own simplifying leaves unused, so each is read once. The
-    # barriers keep it from folding a constant into the call, and from dropping that read.
+    # XLA aborts on a parameter that its own simplifying leaves unused, so each is read once, and
+    # an empty array is none. The barriers keep it from folding a constant into the call, and from
+    # dropping that read.
     @jax.jit
     def one_function(given: list[Array]) -> tuple[list[Array], Array]:
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            firsts = (array[(0,) * array.ndim] != 0 for array in given if array.size)
+            firsts = (array[(0,) * array.ndim] != 0 for array in given)
             read = functools.reduce(operator.xor, firsts, jnp.array(False))
-            return jax.core.eval_jaxpr(program.jaxpr, given), read
+            supply = iter(given)
+            whole = [next(supply) if a.size else np.zeros(a.shape, a.dtype) for a in program.consts]
+            return jax.core.eval_jaxpr(program.jaxpr, whole), read
 
-    given = jax.lax.optimization_barrier(list(program.consts))
+    given = jax.lax.optimization_barrier([array for array in program.consts if array.size])
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         found = one_function(given)
     return cast(

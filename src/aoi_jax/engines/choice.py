@@ -10,6 +10,7 @@ from aoi_jax.engines.base import Numbers
 from aoi_jax.engines.engine import Engine
 from aoi_jax.engines.events.engine import Events
 from aoi_jax.engines.protocol.engine import Machine
+from aoi_jax.engines.shared_line import SharedLine, is_shared_line
 from aoi_jax.engines.slots.engine import Slots
 from aoi_jax.engines.tandem.engine import Tandem
 from aoi_jax.systems.channels.scheduled import Scheduled
@@ -64,6 +65,8 @@ def _(system: Network, on_events: bool, capacity: int | None) -> tuple[Engine, A
     line = as_line(system)
     if line and _suits_tandem(line) and not on_events:
         return Tandem.of(line, with_source=True), None
+    if is_shared_line(system) and not on_events:
+        return SharedLine.of(system, capacity), None
     return Events.of(system, capacity), None
 
 

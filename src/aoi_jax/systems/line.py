@@ -297,15 +297,9 @@ def as_line(system: System) -> Line | None:
     """The line that a system is, if its links form one in their order."""
     if not isinstance(system, Network):
         return system if isinstance(system, Line) else None
-    wiring = system.wiring
-    links = system._static.links
-    order = np.arange(len(links))
-    chain = np.array_equal(wiring.tail, order) and np.array_equal(wiring.head, order + 1)
-    plain = all(link.servers == 1 and link.discipline != disciplines.POLL for link in links)
-    if not (
-        chain and plain and not wiring.burst.any() and len(wiring.home) == 1 and wiring.reach.all()
-    ):
+    if not (system.is_chain and system.source_count == 1):
         return None
+    links = system._static.links
     static = _Static(
         system.distributions[0],
         system.distributions[1:],

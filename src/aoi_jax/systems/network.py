@@ -287,6 +287,19 @@ class Network(System):
         return self._static.wiring
 
     @property
+    def is_chain(self) -> bool:
+        """Whether all updates cross single servers in the links' order, with no bursts of loss."""
+        wiring = self.wiring
+        order = np.arange(len(wiring.tail))
+        return bool(
+            np.array_equal(wiring.tail, order)
+            and np.array_equal(wiring.head, order + 1)
+            and all(link.servers == 1 for link in self._static.links)
+            and not (wiring.polls.any() or wiring.burst.any())
+            and wiring.reach.all()
+        )
+
+    @property
     def source_count(self) -> int:
         return len(self._static.sources)
 

@@ -9,7 +9,7 @@ from aoi_jax import checks
 from aoi_jax._jax.tracing import Array, Host, add_at, divide, product, xp
 from aoi_jax.engines import agenda
 from aoi_jax.engines.ancestry import Ancestry
-from aoi_jax.engines.base import Numbers
+from aoi_jax.engines.base import Kernel, Numbers
 from aoi_jax.engines.clock_set import ClockSet
 from aoi_jax.engines.engine import Engine, Fault, Settling, TimeScales
 from aoi_jax.engines.episodes import Episodes
@@ -70,7 +70,7 @@ class Events(Engine):
         """The network as tables."""
         return self._laid_out[1]
 
-    def kernel(self, wanted: Wanted) -> EventKernel:
+    def kernel(self, wanted: Wanted) -> Kernel:
         """The kernel that gives these totals."""
         return EventKernel(wanted=wanted, features=self._laid_out[0], coupled=self.is_coupled)
 
@@ -143,7 +143,7 @@ class Events(Engine):
 
     def rounding(self, rates: Array) -> Array:
         """Times lie on a grid, which only a clock that is quick on its scale notices."""
-        kernel = self.kernel(Wanted())
+        kernel = EventKernel(wanted=Wanted(), features=self._laid_out[0])
         means = self.means(rates)
         spacing = float(np.finfo(float).eps) * xp.maximum(kernel.chunk / 4, means.max(1))
         grid = xp.minimum((spacing / means.min(1)) ** 2 / 12, 1)

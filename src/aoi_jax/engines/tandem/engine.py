@@ -15,7 +15,7 @@ from aoi_jax.engines.tandem import stages
 from aoi_jax.engines.tandem.hops import Form, Shared
 from aoi_jax.engines.tandem.kernel import LineKernel
 from aoi_jax.engines.tandem.queues import LineQueues
-from aoi_jax.engines.totals import Wanted
+from aoi_jax.engines.totals import CONTROLS, Wanted
 from aoi_jax.systems.disciplines import DISCIPLINES
 from aoi_jax.systems.distributions import Deterministic, Distribution
 from aoi_jax.systems.line import Line, is_lossy
@@ -53,9 +53,8 @@ class Tandem(Engine):
 
     @property
     def entries(self) -> Host:
-        """The nodes, and then the source if it is measured."""
-        nodes = np.arange(len(self.discipline))
-        return np.append(nodes + 1, 0) if self.with_source else nodes
+        """The source if it is measured, and then the nodes."""
+        return np.arange(self.with_source + len(self.discipline))
 
     @functools.cached_property
     def _compiled(self) -> tuple[Form, Shared]:
@@ -88,15 +87,15 @@ class Tandem(Engine):
     def controls(self, sums: Array, detail: int) -> Array:
         """The sums go by clock. A node has the source's, its own, and those between."""
         nodes = sums[:, 1:]
-        source = xp.broadcast_to(sums[:, :1, :2], (*nodes.shape[:2], 2, nodes.shape[3]))
+        source = xp.broadcast_to(sums[:, :1], nodes.shape)[:, :, :CONTROLS]
         bands = [*[nodes] * (detail - 1), running_sums(nodes)][: nodes.shape[1]]
         earlier = (
             xp.pad(band[:, : band.shape[1] - back], ((0, 0), (back, 0), (0, 0), (0, 0)))
             for back, band in enumerate(bands)
         )
         found = xp.concatenate([source, *earlier], 2)
-        own = found[:, :1] * (np.arange(found.shape[2]) < 2)[None, None, :, None]
-        return xp.concatenate([found, own], 1) if self.with_source else found
+        own = found[:, :1] * (np.arange(found.shape[2]) < CONTROLS)[None, None, :, None]
+        return xp.concatenate([own, found], 1) if self.with_source else found
 
     def pace(self, rates: Array) -> Array:
         """The arrival rate."""
@@ -126,12 +125,11 @@ class Tandem(Engine):
 
     def affected(self, clocks: Host) -> Host:
         """Nothing flows upstream."""
-        reached = np.logical_or.accumulate(clocks)
-        return np.append(reached[1:], reached[:1]) if self.with_source else reached[1:]
+        return np.logical_or.accumulate(clocks)[-len(self.entries) :]
 
     def upstream(self, entries: Host) -> Host:
         """The source, and the nodes up to the last of the entries."""
-        return np.asarray(np.arange(len(self.clocks)) <= ((entries + 1) % len(self.clocks)).max())
+        return np.asarray(np.arange(len(self.clocks)) <= entries.max() + (not self.with_source))
 
     def time_scales(self, numbers: Numbers) -> TimeScales:
         """As on the paper's line, where the age is a sum of the clocks' times."""

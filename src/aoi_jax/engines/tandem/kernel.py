@@ -17,13 +17,13 @@ from aoi_jax._jax.tracing import row
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import FirstDraw, Kernel, PathInputs
 from aoi_jax.engines.in_step import InStep
-from aoi_jax.engines.tandem import hops, stages
+from aoi_jax.engines.tandem import hops, scores, stages
 from aoi_jax.engines.tandem.hops import TILE, Form, Shared
 from aoi_jax.engines.tandem.node import Node
 from aoi_jax.engines.tandem.stages import Block
 from aoi_jax.engines.tandem.stream import Update, start_marker
-from aoi_jax.engines.tandem.tiles import Setting, Tiles
-from aoi_jax.engines.totals import CONTROLS, Totals, Wanted
+from aoi_jax.engines.tandem.tiles import Books, Setting, Tiles
+from aoi_jax.engines.totals import Totals, Wanted
 from aoi_jax.systems.distributions import Deterministic, Exponential, LogNormal, Pareto, Uniform
 
 _LONG_BLOCK = 4096  # cells. A long block evens out the paths' numbers of survivors.
@@ -38,12 +38,17 @@ class LineBlock(NamedTuple):
     """A block of paths between two calls. Every last axis is the path."""
 
     progress: Array  # 1 when every node has reached the end of the window
-    sums: Array  # (1 + nodes, stretches, totals + controls + scores, paths), float64
+    books: Books  # whose rows are the totals, the controls, and the scores
     origin: Array  # float64: the time that stamps are counted from
     generated: Array  # cells so far
     source: Update  # the last update generated
     nodes: Node  # with the node as a first axis
     setting: Setting  # it never changes, and is worked out once
+
+    @property
+    def sums(self) -> Array:
+        """All that is summed so far."""
+        return self.books.sums
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +59,7 @@ class LineKernel(Kernel):
     nodes: int
     wanted: Wanted
     with_source: bool = False
+    sources: int = 1  # that share the line. If there are several, ``chances`` are their shares.
 
     def on(self, platform: str) -> "LineKernel":
         """The form that suits a JAX platform."""
@@ -65,15 +71,15 @@ class LineKernel(Kernel):
         if self.nodes > room:
             room = max(_FEWEST_PADDED, 1 << (self.nodes - 1).bit_length())
 
-        def pad(array: Any, value: float = 0) -> Any:
-            spare = [(0, room - self.nodes), *[(0, 0)] * (array.ndim - 1)]
+        def pad(array: Any, value: float = 0, each: int = 1) -> Any:
+            spare = [(0, each * (room - self.nodes)), *[(0, 0)] * (array.ndim - 1)]
             return np.pad(array, spare, constant_values=value)
 
         inputs = inputs._replace(
             means=pad(inputs.means),
             loss=pad(inputs.loss),
             shapes=pad(inputs.shapes, 2),
-            thresholds=pad(inputs.thresholds),
+            thresholds=pad(inputs.thresholds, each=self.sources),
             in_step=InStep._make(map(pad, inputs.in_step)),
         )
         table = shared.table
@@ -86,10 +92,10 @@ class LineKernel(Kernel):
     @property
     def bytes_per_path(self) -> int:
         """The memory that one path needs, roughly."""
-        cell = np.dtype(self.form.dtype).itemsize * (2 + self.form.coupled)
-        rows = self.wanted.rows * (1 + self.wanted.windows)
+        cell = np.dtype(self.form.dtype).itemsize * (2 + self.form.coupled + (self.sources > 1))
+        words = self.sources * (8 + self.wanted.rows * (1 + self.wanted.windows))
         copies = 8 + self.wanted.thresholds if self.form.wide else 1
-        return cast(int, 8 * self.nodes * (8 + rows) + cell * self._capacity * copies)
+        return cast(int, 8 * self.nodes * words + cell * self._capacity * copies)
 
     @property
     def is_elementwise(self) -> bool:
@@ -103,6 +109,10 @@ class LineKernel(Kernel):
     def stamp_spacing(self) -> float:
         """The spacing of floating-point numbers among the latest stamps of a block."""
         return float(np.finfo(self.form.dtype).eps) * self._capacity / 2
+
+    @property
+    def _controls(self) -> int:
+        return scores.control_count(self.sources) * self.wanted.controls
 
     @property
     def _squeezes(self) -> bool:
@@ -141,28 +151,32 @@ class LineKernel(Kernel):
         nodes = hops.idle(self.form, self._markers(self.nodes, paths))
         if nodes.free is not None:
             nodes = nodes._replace(free=jax.vmap(busy_until, -1, -1)(inputs))
-        rows = self.wanted.rows + CONTROLS * self.wanted.controls + 2 * self.wanted.scores
+        rows = self.wanted.rows + self._controls + 2 * self.wanted.scores
+        entries = (1 + self.nodes, self.sources)
+        known = self._markers(*entries, paths)._replace(source=None) if self.sources > 1 else None
         return LineBlock(
             progress=jnp.zeros(paths),
-            sums=jnp.zeros((1 + self.nodes, 1 + self.wanted.windows, rows, paths)),
+            books=Books(jnp.zeros((*entries, 1 + self.wanted.windows, rows, paths)), known),
             origin=jnp.zeros(paths),
             generated=jnp.zeros(paths, jnp.int64),
             source=self._markers(paths),
             nodes=nodes,
-            setting=Setting.of(inputs, self.wanted, self.form.dtype),
+            setting=Setting.of(inputs, self.wanted, self.sources, self.form.dtype),
         )
 
     def totals(self, sums: Array) -> Totals:
         """What a finished block has summed."""
         rows = self.wanted.rows
-        entries = np.append(np.arange(self.nodes) + 1, np.zeros(int(self.with_source), int))
-        stop = rows + CONTROLS * self.wanted.controls
-        sums = sums[: 1 + self.nodes].swapaxes(0, 1)
+        stop = rows + self._controls
+        places = 1 + self.nodes
+        sums = sums[:places].reshape(places * self.sources, *sums.shape[2:]).swapaxes(0, 1)
+        # Each source has its own scores, and they all have the same for a node.
+        of_clocks = np.append(np.arange(self.sources), np.arange(1, places) * self.sources)
         none = 0 * sums[:, :1, 0]
         parts = (
-            sums[:, entries, :rows],
+            sums[:, int(not self.with_source) :, :rows],
             sums[:, :, rows:stop],
-            sums[:, :, stop:],
+            sums[:, of_clocks, stop:],
             none[:, :0],
             none,
         )
@@ -184,7 +198,7 @@ class LineKernel(Kernel):
             state, buffer = carry
             ahead = (setting.edges - state.origin[None]).astype(self.form.dtype)
             tiles = Tiles(self.form, self.wanted, self.with_source, tile, shared, setting, ahead)
-            block = Block(state.source, state.nodes, state.sums)
+            block = Block(state.source, state.nodes, state.books)
             if self._squeezes:
                 block, buffer = stages.in_stages(tiles, state.generated[0], block, buffer)
             else:
@@ -198,17 +212,22 @@ class LineKernel(Kernel):
     def _moved_on(self, state: LineBlock, block: Block, ended: Array) -> LineBlock:
         """The state after a block, with the origin at the last stamp. It is whole, and so exact."""
         shift = jnp.where(block.source.is_end, 0, jnp.floor(block.source.stamp))
-        sent = block.nodes.sent
+
+        def earlier(update: Update) -> Update:
+            return update._replace(stamp=update.stamp - jnp.broadcast_to(shift, update.stamp.shape))
+
+        known = block.books.known
         origin = state.origin + shift
         end = state.setting.edges[-1] + state.setting.lags[-1]
         return state._replace(
             progress=jnp.where(ended, 1, jnp.minimum(origin / (end + 1), 0.999)),
-            sums=block.sums,
+            books=block.books._replace(known=known and earlier(known)),
             origin=origin,
             generated=state.generated + self._capacity,
-            source=block.source._replace(stamp=block.source.stamp - shift),
-            nodes=block.nodes._replace(sent=sent._replace(stamp=sent.stamp - shift[None])),
+            source=earlier(block.source),
+            nodes=block.nodes._replace(sent=earlier(block.nodes.sent)),
         )
 
     def _markers(self, *shape: int) -> Update:
-        return start_marker(shape, self.form.dtype, numbered=self.form.coupled)
+        marker = start_marker(shape, self.form.dtype, numbered=self.form.coupled)
+        return marker._replace(source=marker.stamp) if self.sources > 1 else marker

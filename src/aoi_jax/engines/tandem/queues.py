@@ -29,9 +29,7 @@ class LineQueues(Queues):
         nodes = len(self.waiting_places)
 
         def inflow(outflow: Array, source: float) -> Array:
-            return xp.concatenate(
-                [xp.full_like(outflow[:, :1], source), outflow[:, : nodes - 1]], 1
-            )
+            return xp.concatenate([xp.full_like(outflow[:, :1], source), outflow[:, -nodes:-1]], 1)
 
         known = _only_queues_before(self.waiting_places)[None]
         margin = 1 + tie_tolerance(numbers.rates, 1)[:, None]

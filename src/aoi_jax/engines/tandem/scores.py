@@ -11,17 +11,40 @@ from aoi_jax.engines import clocks
 from aoi_jax.engines.tandem.hops import Form, Shared
 from aoi_jax.engines.tandem.node import Node
 from aoi_jax.engines.tandem.sawtooth import Window
+from aoi_jax.engines.tandem.sources import View
 from aoi_jax.engines.tandem.stream import Update
-from aoi_jax.engines.totals import Wanted, controls_of_a_draw
+from aoi_jax.engines.totals import CONTROLS, Wanted, controls_of_a_draw
 from aoi_jax.systems.distributions import Exponential
+
+_OF_SHARING = 3  # further controls of a node, where sources share the line
+
+
+def control_count(sources: int) -> int:
+    """How many controls each source has at each place."""
+    return CONTROLS + _OF_SHARING * (sources > 1)
 
 
 def of_source(
-    form: Form, shared: Shared, wanted: Wanted, window: Window, gap: Array, before: Update
+    form: Form,
+    shared: Shared,
+    wanted: Wanted,
+    window: Window,
+    gap: Array,
+    updates: tuple[Update, Update],
+    view: View | None,
 ) -> list[Array | None]:
     """The totals of the time from an update to the next. None stands for one that is left out."""
+    before, after = updates
     first, second, count = clocks.scores(form.families, shared.table, 0, gap, gap, True)
-    terms = [first, second, None, None] * wanted.controls + [first, count] * wanted.scores
+    controls = [first, second, None, None]
+    if view:  # the source's own clock runs for its share of the gap, and may end with it
+        age = before.stamp - view.known.stamp
+        of_all = [first, first * age]
+        count = view.owns(after)
+        first = count - view.share * gap
+        by_age = first * age + gap * (count - view.share * gap / 2)
+        controls = [first, by_age, *of_all, *[None] * _OF_SHARING]
+    terms = controls * wanted.controls + [first, count] * wanted.scores
     return _where(window.holds(before.stamp), terms, form)
 
 
@@ -35,6 +58,7 @@ def of_node(
     updates: tuple[Update, Update],
     nodes: tuple[Node, Node],
     gap_score: Array | None,
+    view: View | None,
 ) -> list[Array | None]:
     """The same for a service time.
 
@@ -48,6 +72,7 @@ def of_node(
         updates: The update that it was drawn for, and the next one.
         nodes: The node before the next one arrives, and after.
         gap_score: That of the time between the two at the source, if a queue may come first.
+        view: That of one source, if several share the line.
     """
     length, mean = draw
     held, arrival = updates
@@ -66,7 +91,7 @@ def of_node(
     )
     # An update's gain stands for a stretch of that length around its stamp. To count the part of it
     # that lies in the window, and not all or none, halves what its two ends leave unexplained.
-    half = (held.stamp - before.sent.stamp) / 2
+    half = (held.stamp - (view.known if view else before.sent).stamp) / 2
     gain = window.overlap(held.stamp - half, held.stamp + half)
     plain, squared, by_gain, by_age = controls_of_a_draw(first, second, mean, gain, start)
     if gap_score is not None:  # a long gap shortens the first queue, just as a short service does
@@ -75,12 +100,19 @@ def of_node(
     # Sums cost time. Without a queue two memoryless controls explain as much as four, and on the
     # paper's line one does.
     by_stamp: list[Any] = [plain, squared, by_age]
-    if form.families == (Exponential,) and not form.has_queues:
+    if view:  # a source's delay depends on the draws for its own updates
+        by_stamp[0] = view.owns(held) * plain
+    elif form.families == (Exponential,) and not form.has_queues:
         by_stamp = [None, None, None if waits is False else squared + by_age]
     *controls, score, fired = _where(
         used & window.holds(held.stamp), [*by_stamp, first, count], form
     )
     controls.insert(2, *_where(used & ~held.is_end, [by_gain], form))
+    if view:  # an update's gain is this source's only if the update is
+        owns = view.owns(held)
+        luck = jnp.where(after.sent.differs(before.sent), owns - view.share, 0)
+        controls += _where(used & ~held.is_end, [owns * by_gain, luck * gain], form)
+        controls += _where(used & window.holds(held.stamp), [luck], form)
     return controls * wanted.controls + [score, fired] * wanted.scores
 
 

@@ -18,7 +18,7 @@ from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, set_row, tree_map
 from aoi_jax.engines.tandem.hops import TILE
 from aoi_jax.engines.tandem.node import Node
 from aoi_jax.engines.tandem.stream import Update
-from aoi_jax.engines.tandem.tiles import Tile, Tiles
+from aoi_jax.engines.tandem.tiles import Books, Tile, Tiles
 
 LONGEST_UNSQUEEZED = 6  # nodes
 _FIRST_STAGES = (3, 10, 28)  # the nodes before which a stream is squeezed
@@ -31,7 +31,7 @@ class Block(NamedTuple):
 
     source: Update  # the last update generated
     nodes: Node
-    sums: Array
+    books: Books
 
 
 class Squeezed(NamedTuple):
@@ -57,15 +57,15 @@ def first_nodes(nodes: int, room: int) -> Host:
 
 def in_one_stage(tiles: Tiles, cell: Array, block: Block) -> Block:
     """Pass one tile, whose first cell has the number ``cell``, through the whole line."""
-    stream, own, gap_scores = tiles.generate(cell, block.source, block.sums[0])
-    tile = Tile(stream, block.nodes, set_row(block.sums, 0, own))
+    stream, own, gap_scores = tiles.generate(cell, block.source, row(block.books, 0))
+    tile = Tile(stream, block.nodes, set_row(block.books, 0, own))
     tile = loop(
         np.int32(0),
         tiles.shared.stages[-1],
         lambda i, tile: tiles.hop(i, cell, gap_scores, tile),
         tile,
     )
-    return Block(row(stream, tiles.size), tile.nodes, tile.sums)
+    return Block(row(stream, tiles.size), tile.nodes, tile.books)
 
 
 def in_stages(tiles: Tiles, cell: Array, block: Block, buffer: Update) -> tuple[Block, Update]:
@@ -99,10 +99,10 @@ def _stage(
     def one_tile(carry: Carry) -> Carry:
         offset, before, block, out = carry
 
-        def generate(cells: Update, own: Array) -> tuple[Update, Array, Array | None]:
+        def generate(cells: Update, own: Books) -> tuple[Update, Books, Array | None]:
             return tiles.generate(cell + offset, before, own)
 
-        def read(cells: Update, own: Array) -> tuple[Update, Array, Array | None]:
+        def read(cells: Update, own: Books) -> tuple[Update, Books, Array | None]:
             order = offset + jnp.arange(1 + TILE, dtype=jnp.int32)[:, None]
             stream = tree_map(
                 lambda a: jax.lax.dynamic_slice_in_dim(
@@ -118,9 +118,9 @@ def _stage(
             return stream, own, jnp.zeros_like(stream.stamp[1:]) if no_scores else None
 
         arrivals, own, gap_scores = jax.lax.cond(
-            first == 0, generate, read, out.cells, block.sums[0]
+            first == 0, generate, read, out.cells, row(block.books, 0)
         )
-        tile = Tile(arrivals, block.nodes, set_row(block.sums, 0, own))
+        tile = Tile(arrivals, block.nodes, set_row(block.books, 0, own))
         tile = loop(
             first, stop, lambda i, tile: tiles.hop(i, cell + offset, gap_scores, tile), tile
         )
@@ -131,7 +131,7 @@ def _stage(
         return (
             offset + TILE,
             row(arrivals, TILE),
-            block._replace(nodes=tile.nodes, sums=tile.sums),
+            block._replace(nodes=tile.nodes, books=tile.books),
             out,
         )
 

@@ -25,6 +25,7 @@ class Update(NamedTuple):
     stamp: Array  # when it was generated. No two have the same, unless they have numbers.
     delay: Array  # the time since then
     serial: Array | None = None  # its number from 1, where clocks must follow their updates
+    source: Array | None = None  # the number of its source, where several share the line
 
     def differs(self, other: "Update") -> Array:
         """Whether the two are different updates."""

@@ -139,7 +139,7 @@ def estimate(batch: Batch, target: Target, progress: Progress | None = None) -> 
     rates = batch.numbers.rates[0]
     plan = batch.plan
     options = batch.options
-    position = (np.arange(len(batch.engine.entries)) + 1) % len(rates)  # the source's entry is last
+    position = np.arange(len(rates))[-len(batch.engine.entries) :]  # the source may have none
     weights = target.combine(
         {"age": (position[target.entries, None] == np.arange(len(rates))) * 1.0}
     ).T
