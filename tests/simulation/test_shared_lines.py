@@ -58,7 +58,8 @@ def test_random_ones_agree_with_the_event_engine(seed):
     for name in NAMES:
         one, other = getattr(ours, name), getattr(theirs, name)
         both = aoi.Estimate(one.mean, np.hypot(one.stderr, other.stderr), one.dof)
-        agrees(both[other.mean > 0], other.mean[other.mean > 0], within=0.2)
+        seen = other.mean > 10 * other.stderr  # not the far tail of a quick source
+        agrees(both[seen], other.mean[seen], within=0.2)
 
 
 @pytest.mark.study(quick=1)
