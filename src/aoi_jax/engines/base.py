@@ -77,6 +77,7 @@ class PathInputs(NamedTuple):
     levels: Array
     thresholds: Array  # (entries, thresholds, ·)
     timing: Timing
+    lead: Array  # how long before a window the updates are generated that act on it, for scores
     unit: Array  # the engine's unit of time, in the caller's
     tolerance: Array  # of ties
     in_step: InStep

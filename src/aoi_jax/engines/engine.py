@@ -31,6 +31,7 @@ class Settling(NamedTuple):
     crossings: int  # mean ages within which every old update has left, but for the last gaps
     gaps: int = 16  # without news; they leave e**-16 of the start
     can_jam: bool = False  # whether a start can keep the sources colliding for longer than any run
+    one_way: bool = False  # whether all updates cross the same nodes in their order
 
 
 class TimeScales(NamedTuple):
@@ -197,6 +198,7 @@ class Engine(abc.ABC):
             levels=safe(numbers.levels * pace[:, None], 1.0),
             thresholds=safe(thresholds),
             timing=Timing._make(map(safe, timing)),
+            lead=xp.zeros(runs.shape),
             unit=safe(1 / pace, 1.0),
             tolerance=safe(tolerance),
             in_step=InStep._make(

@@ -29,6 +29,8 @@ def is_shared_line(net: Network) -> bool:
 class SharedLine(Events):
     """Such a network without its numbers."""
 
+    settling = Tandem.settling
+
     @functools.cached_property
     def _line(self) -> Tandem:
         """The line of all sources together."""

@@ -110,6 +110,7 @@ class Totals(NamedTuple):
     sums: Array  # (entries, rows, ·)
     controls: Array  # (clocks, events or inlets; kinds or 0; ·), of mean zero
     scores: Array  # (clocks, 2 or 0, ·): each clock's scores, and their number
+    # With several windows, a kernel may add the same two for scores that explain a window better.
     counts: Array  # (kinds, ·): how often each of a protocol's events happened
     faults: Array  # (1, ·): how often a queue overflowed, or a policy broke its contract
 

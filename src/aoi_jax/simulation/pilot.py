@@ -65,7 +65,7 @@ def run(
     means = engine.means(numbers.rates)
     longest = xp.maximum(_SLOW_PILOTS * xp.maximum(first.horizon, first.memory), LONGEST)
     stall = _longest_stall(engine, means)
-    crossings, gaps, can_jam = engine.settling
+    crossings, gaps, can_jam, one_way = engine.settling
     # How many there will be is not known, so each takes half of the progress that is left.
     shares = (span(progress, 1 - 0.5**done, 1 - 0.5 ** (done + 1)) for done in itertools.count())
 
@@ -95,13 +95,15 @@ def run(
         # Queues in series relax partly at the same time, and the slowest has the longest tail.
         settling = relaxing.sum(1) / 2 + 4 * xp.sqrt((relaxing**2).sum(1)) + 4 * slowest_queue
         oldest = xp.maximum(seen.age.max(1), seen.delay.max(1) + gap)
+        # On a memoryless line, a change moves on about as fast as the updates, and so crosses once.
+        crossed = oldest + gap if one_way and engine.clocks.memoryless else crossings * oldest
         first_unstable = xp.pad(unstable, ((0, 0), (0, 1))).argmax(1)
         found = Findings(
             horizon=_GROWTH * horizon,
             pending=~done,
             status=xp.where(unstable.any(1), int(Status.UNSTABLE), status),
             advised=crossings * oldest + gaps * gap + settling,
-            short_warmup=crossings * oldest + _GAPS_FOR_SLOPES * gap + settling,
+            short_warmup=crossed + _GAPS_FOR_SLOPES * gap + settling,
             gap=gap,
             memory=xp.maximum(gap, slowest_queue),
             loads=loads,

@@ -33,7 +33,7 @@ class Tandem(Engine):
     with_source: bool  # whether the source's own place is measured too, as in a network
     is_coupled: bool = False
 
-    settling = Settling(crossings=2)
+    settling = Settling(crossings=2, one_way=True)
 
     @classmethod
     def of(cls, line: Line, *, with_source: bool = False) -> "Tandem":

@@ -151,7 +151,7 @@ class LineKernel(Kernel):
         nodes = hops.idle(self.form, self._markers(self.nodes, paths))
         if nodes.free is not None:
             nodes = nodes._replace(free=jax.vmap(busy_until, -1, -1)(inputs))
-        rows = self.wanted.rows + self._controls + 2 * self.wanted.scores
+        rows = self.wanted.rows + self._controls + scores.score_count(self.wanted)
         entries = (1 + self.nodes, self.sources)
         known = self._markers(*entries, paths)._replace(source=None) if self.sources > 1 else None
         return LineBlock(

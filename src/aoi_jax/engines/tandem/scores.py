@@ -24,11 +24,17 @@ def control_count(sources: int) -> int:
     return CONTROLS + _OF_SHARING * (sources > 1)
 
 
+def score_count(wanted: Wanted) -> int:
+    """The rows of each clock's scores: none, the plain two, or two weighted ones too."""
+    return 2 * min(wanted.windows, 2)
+
+
 def of_source(
     form: Form,
     shared: Shared,
     wanted: Wanted,
     window: Window,
+    lead: Array,
     gap: Array,
     updates: tuple[Update, Update],
     view: View | None,
@@ -44,8 +50,12 @@ def of_source(
         first = count - view.share * gap
         by_age = first * age + gap * (count - view.share * gap / 2)
         controls = [first, by_age, *of_all, *[None] * _OF_SHARING]
-    terms = controls * wanted.controls + [first, count] * wanted.scores
-    return _where(window.holds(before.stamp), terms, form)
+    scores = [
+        *_where(window.holds(before.stamp), [first, count], form),
+        *_where(window.holds(before.stamp + lead), [first, count], form),
+    ]
+    controls = _where(window.holds(before.stamp), controls, form)
+    return controls * wanted.controls + scores[: score_count(wanted)]
 
 
 def of_node(
@@ -53,6 +63,7 @@ def of_node(
     shared: Shared,
     wanted: Wanted,
     window: Window,
+    lead: Array,
     index: Array,
     draw: tuple[Array, Array],
     updates: tuple[Update, Update],
@@ -67,6 +78,7 @@ def of_node(
         shared: The clocks and the disciplines.
         wanted: The totals.
         window: The stamps of the updates whose draws count.
+        lead: How much earlier those are that count for the weighted scores.
         index: The node's.
         draw: The time in mean times, and that mean.
         updates: The update that it was drawn for, and the next one.
@@ -113,7 +125,10 @@ def of_node(
         luck = jnp.where(after.sent.differs(before.sent), owns - view.share, 0)
         controls += _where(used & ~held.is_end, [owns * by_gain, luck * gain], form)
         controls += _where(used & window.holds(held.stamp), [luck], form)
-    return controls * wanted.controls + [score, fired] * wanted.scores
+    fresher = held.stamp - before.sent.stamp
+    acts = used & window.holds(held.stamp + lead)
+    scores = [score, fired, *_where(acts, [fresher * first, fresher * count], form)]
+    return controls * wanted.controls + scores[: score_count(wanted)]
 
 
 def _where(counts: Array, terms: list[Any], form: Form) -> list[Array | None]:

@@ -51,6 +51,7 @@ class Setting(NamedTuple):
     tolerance: Array
     seeds: Array  # (1 + nodes, paths)
     lags: Array  # likewise: how much later than the source's each one's window is
+    lead: Array
     edges: Array  # (1 + stretches, paths), float64: of the stretches of time to sum over
 
     @classmethod
@@ -75,6 +76,7 @@ class Setting(NamedTuple):
             tolerance=jnp.asarray(inputs.tolerance),
             seeds=hops.stream_seeds(inputs.seed, places - 1),
             lags=lags.astype(dtype),
+            lead=jnp.asarray(inputs.lead, dtype),
             edges=edges,
         )
 
@@ -110,7 +112,14 @@ class Tiles(NamedTuple):
         def scored(at: Array, window: Window, view: View | None) -> list[Array | None]:
             updates = (row(stream, at), row(stream, at + 1))
             return scores.of_source(
-                form, self.shared, self.wanted, window, row(gaps, at), updates, view
+                form,
+                self.shared,
+                self.wanted,
+                window,
+                self.setting.lead,
+                row(gaps, at),
+                updates,
+                view,
             )
 
         books = self._entered(books, None, stream, stream, scored, uniform)
@@ -143,6 +152,7 @@ class Tiles(NamedTuple):
                 self.shared,
                 self.wanted,
                 window,
+                self.setting.lead,
                 index,
                 (row(draws, at), mean),
                 (row(arrivals, at), row(arrivals, at + 1)),
@@ -244,7 +254,7 @@ class Tiles(NamedTuple):
             return jnp.concatenate([*rows[: len(usual)], *others, *rows[len(usual) :]])
 
         first = jnp.minimum(departures.time[0] - lag, arrivals.stamp[0])
-        last = jnp.maximum(departures.time[-1] - lag, arrivals.stamp[-2])
+        last = jnp.maximum(departures.time[-1] - lag, arrivals.stamp[-2] + self.setting.lead)
         stretches = functools.partial(sawtooth.by_stretch, between, self.edges, (first, last))
         plain = not (wanted.samples or wanted.thresholds or self.form.wide)
         return hints.as_one_function(stretches) if plain else stretches()

@@ -5,8 +5,9 @@ total's covariance with it is the total's derivative. The variance of that grows
 the score is summed over. So the work goes into many short windows, each paired with the scores of
 its own time and of the warm-up before it. On one path, each window is the next one's warm-up.
 
-Each total is regressed on all scores together. A slope times its score's information, which is
-known from the count of its draws, is the covariance.
+Each total is regressed on all those scores together, and on a second score of each clock that
+explains the window's own time. The covariance of either with the whole score is known from the
+count of its draws. Those times the slopes add up to the total's covariance.
 """
 
 import dataclasses
@@ -115,7 +116,7 @@ def estimate(
         tree_map(lambda part: part[None], every.totals),
         windows * window,
     )
-    spread = xp.sqrt(fit.by_clock(fit.known(every)).sum(-1) / windows)[None] * reaches
+    spread = xp.sqrt(fit.known(every)[: len(clocks)].sum(-1) / windows)[None] * reaches
 
     def floor(name: str, least: Array) -> Array:
         least = METRICS[name].in_time_units(least, pace)[0, target.entries]
@@ -146,6 +147,9 @@ def _run(
     inputs = batch.engine.path_inputs(
         numbers, short.timing, batch.numbers.seed, plan.runs, batch.ages
     )
+    # An update acts on an entry about as long after its stamp as the clocks on its way take.
+    lead = xp.where(batch.engine.upstream(entries)[None], batch.engine.means(numbers.rates), 0)
+    inputs = inputs._replace(lead=xp.where(plan.runs, xp.minimum(lead.sum(1), window), 0))
     runner = dataclasses.replace(batch.runner, size=max(batch.options.paths * 64, least))
     groups = group_count(batch.engine, wanted, len(entries))
     sums = runner.fold(inputs, paths, _Adder(clocks, entries, groups), _GROUPS, progress)
@@ -179,7 +183,7 @@ class _Regression(NamedTuple):
         return sums.products[:, len(scores) :] / self.time - expected
 
     def known(self, sums: _Sums) -> Array:
-        """(regressors, groups): the information, which the squared scores only estimate."""
+        """(regressors, groups): its covariance with the whole score, from the counts."""
         counts = sums.totals.scores[:, 1]
         return counts * np.resize(self.variances, len(counts))[:, None]
 
@@ -193,10 +197,12 @@ class _Regression(NamedTuple):
 
     def residuals(self, sums: _Sums, windows: Array) -> Array:
         """What each group adds to their error."""
-        squares = xp.moveaxis(sums.products[:, : len(self.fits)], -1, 0)
+        whole = slice(len(self.variances))
+        squares = xp.moveaxis(sums.products[whole, : len(self.fits)], -1, 0)
         explained = xp.moveaxis(product(squares, self.fits[None]), 0, -1)
-        each = self.crossed(sums) - explained + self.fits[..., None] * self.known(sums)[:, None]
-        return self.by_clock(each - each.mean(-1, keepdims=True)) / windows
+        known = self.by_clock(self.fits[..., None] * self.known(sums)[:, None])
+        each = self.crossed(sums)[whole] - explained + known
+        return (each - each.mean(-1, keepdims=True)) / windows
 
 
 @jax.tree_util.register_dataclass
@@ -216,10 +222,9 @@ class _Adder:
             return kept.reshape(*part.shape[:-1], len(row) // self.groups, self.groups)
 
         block = tree_map(grouped, block)
-        before = block.scores[:-1, self.clocks]
         within = block.scores[1:, self.clocks]
-        # A window's own scores explain more of it, so where products are few they are kept apart.
-        scores = xp.concatenate([before, within], 1) if len(within) > 1 else before + within
+        whole = block.scores[:-1, self.clocks, :2] + within[:, :, :2]
+        scores = xp.concatenate([whole, within[:, :, -2:]], 1) if len(within) > 1 else whole
         faults = xp.concatenate([block.faults[:1] + block.faults[1:2], block.faults[2:]])
         windows = tree_map(lambda part: part[1:], block)._replace(scores=scores, faults=faults)
 
