@@ -1,5 +1,6 @@
 """Times and memory, for the benchmark and the experiments."""
 
+import contextlib
 import json
 import os
 import resource
@@ -32,6 +33,28 @@ def fresh(expression, again=True, **environment):
     return json.loads(printed.splitlines()[-1])
 
 
+def in_turns(expression, environments, rounds):
+    """For each environment, an expression's median warm time and its mean value, if it has one.
+
+    Each has a process of its own, and they take turns. The expression may use the round's ``key``.
+    """
+    call, pipes = [sys.executable, __file__, expression, "turns"], subprocess.PIPE
+    with contextlib.ExitStack() as stack:
+        workers = [
+            stack.enter_context(
+                subprocess.Popen(call, stdin=pipes, stdout=pipes, text=True, env=os.environ | own)
+            )
+            for own in environments
+        ]
+
+        def turn(worker, key):
+            print(key, file=worker.stdin, flush=True)
+            return json.loads(worker.stdout.readline())
+
+        runs = np.array([[turn(worker, key) for worker in workers] for key in range(1 + rounds)])
+    return np.median(runs[1:, :, 0], 0), runs[:, :, 1].mean(0)
+
+
 def growth(call, paths, length):
     """The peak memory of a call with ten times the paths, and with ten times their length."""
     base, wide, long = (
@@ -57,16 +80,23 @@ def _peak_megabytes():
         return next(int(row.split()[1]) / 2**10 for row in status if row.startswith("VmHWM"))
 
 
+def _timed(expression, names):
+    """The time of an expression, and its value if that is a number or a text."""
+    found = []
+    time = seconds(lambda: found.append(jax.block_until_ready(eval(expression, names))))
+    return time, found[0] if isinstance(found[0], float | str) else 0.0
+
+
 if __name__ == "__main__":
     import aoi_jax as aoi
 
     names = {"np": np} | {name: getattr(aoi, name) for name in aoi.__all__}
+    expression, *mode = sys.argv[1:]
     jax.devices()
-    found = []
-    first = seconds(lambda: found.append(jax.block_until_ready(eval(sys.argv[1], names))))
-    figures = {"first": first, "megabytes": _peak_megabytes()}
-    if isinstance(value := found.pop(), float | str):
-        figures["value"] = value
-    if sys.argv[2:]:
-        figures["second"] = seconds(lambda: eval(sys.argv[1], names))
-    print(json.dumps(figures))
+    if mode == ["turns"]:
+        for key in sys.stdin:
+            print(json.dumps(_timed(expression, names | {"key": int(key)})), flush=True)
+    else:
+        first, value = _timed(expression, names)
+        figures = {"first": first, "value": value, "megabytes": _peak_megabytes()}
+        print(json.dumps(figures | ({"second": _timed(expression, names)[0]} if mode else {})))

@@ -7,9 +7,12 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 import measure
 
 RELEASE = "f2bfe8d"  # the commit of 0.3.0
+ROUNDS = 9
 PAPERS_LINE = "simulate(Line(1.0, [1.0, 0.5, 0.25]))"
 MIXED = "Line(1.0, np.ones(12), discipline=['replace', 'preempt', 'block'] * 4)"
 RUNS = {
@@ -53,32 +56,38 @@ def _old_source():
     return folder
 
 
-def _old(call, again=True):
-    return measure.fresh(call, again, PYTHONPATH=f"{_old_source().name}/src")
+def _old():
+    return {"PYTHONPATH": f"{_old_source().name}/src"}
 
 
 @functools.cache
-def _first_run():
-    return min(_old(PAPERS_LINE, again=False)["first"] for _ in range(3))
+def _first_runs():
+    """The median first run of the paper's line in this version, and in the release."""
+    times = [
+        [measure.fresh(PAPERS_LINE, again=False, **own)["first"] for own in ({}, _old())]
+        for _ in range(ROUNDS)
+    ]
+    return np.median(times, 0)
 
 
 def release():
     if not _old_source():
         yield "against 0.3.0", "not measured: that needs git, and the project's history"
         return
-    first = min(measure.fresh(PAPERS_LINE, again=False)["first"] for _ in range(3))
-    yield "the first simulate, with no cache", f"{first:.2f} s, {first / _first_run():.2f} of 0.3.0"
+    new, old = _first_runs()
+    yield "the first simulate, with no cache", f"{new:.2f} s, {new / old:.2f} of 0.3.0"
     for name, system in RUNS.items():
-        call = f"simulate({system}, paths=2048)"
-        yield name, f"{_old(call)['second'] / measure.fresh(call)['second']:.2f}x 0.3.0"
+        (new, old), _ = measure.in_turns(f"simulate({system}, paths=2048)", [{}, _old()], ROUNDS)
+        yield name, f"{old / new:.2f}x 0.3.0"
     for name, system in SLOPES.items():
-        call = f"float(np.mean(sensitivity({system}, paths=1024, updates=4000).rates.stderr ** 2))"
-        new, old = (run["second"] * run["value"] for run in (measure.fresh(call), _old(call)))
+        slopes = f"sensitivity({system}, key, paths=1024, updates=4000).rates"
+        call = f"float(np.mean({slopes}.stderr ** 2))"
+        new, old = np.multiply(*measure.in_turns(call, [{}, _old()], ROUNDS))
         yield f"derivatives of {name}", f"{new / old:.2f} of the time of 0.3.0, to the same error"
 
 
 def waits():
     for name, call in WAITS.items():
         seconds = measure.fresh(call, again=False)["first"]
-        runs = f", {seconds / _first_run():.1f} first runs of 0.3.0" if _old_source() else ""
+        runs = f", {seconds / _first_runs()[1]:.1f} first runs of 0.3.0" if _old_source() else ""
         yield name, f"{seconds:.1f} s{runs}"

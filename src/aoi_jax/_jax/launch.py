@@ -26,7 +26,7 @@ class Steps(Hashable, Protocol):
     @property
     def long_step(self) -> bool: ...
     @property
-    def one_function(self) -> bool: ...
+    def takes_turns(self) -> bool: ...
     @property
     def is_elementwise(self) -> bool: ...
 
@@ -86,7 +86,7 @@ def _compiled(lowered: Any, options: dict[str, Any]) -> Callable[..., Any]:
 
 def _options(kernel: Steps, platform: str) -> dict[str, Any]:
     options = hardware.compiler_options(platform, kernel.long_step, kernel.is_elementwise)
-    return options | hardware.quick_compiling(platform, kernel.one_function)
+    return options | hardware.quick_compiling(platform, kernel.takes_turns)
 
 
 @functools.lru_cache(maxsize=48)  # each holds hundreds of memory maps, which the system limits

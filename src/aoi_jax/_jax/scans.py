@@ -58,6 +58,14 @@ def summed(term: Callable[[Array], T], cells: int, wide: bool, plain: bool = Tru
     return hints.as_one_function(scan) if plain and hints.is_small(like) else scan()
 
 
+def mapped(function: Callable[[Array], T], cells: int, wide: bool) -> T:
+    """A function of each cell: (cells, ...)."""
+    if wide:
+        return of_all_cells(function, cells)
+    found: T = jax.lax.map(function, jnp.arange(cells, dtype=jnp.int32))
+    return found
+
+
 def of_all_cells(function: Callable[[Array], T], cells: int) -> T:
     """A function of each cell, for all of them at once."""
     return jax.vmap(function)(jnp.arange(cells, dtype=jnp.int32))

@@ -130,7 +130,7 @@ class Kernel(abc.ABC):
     wanted: Wanted
     divisible: ClassVar[bool] = False  # whether ``InPieces`` may cut up its window
     long_step: ClassVar[bool] = False  # whether a step has many small parts, reductions among them
-    one_function: ClassVar[bool] = False  # whether a CPU runs its steps as one, apart from the rest
+    takes_turns: ClassVar[bool] = False  # whether a CPU runs its paths one by one, step by step
 
     @property
     def is_elementwise(self) -> bool:

@@ -5,6 +5,8 @@ Memory depends on the block and the groups, never on the number of paths or thei
 
 import dataclasses
 import functools
+import itertools
+import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
@@ -78,21 +80,24 @@ class Runner:
         run = functools.partial(self._on_host, inputs, paths, add, progress)
         return hardware.with_smaller_blocks(self.devices, run)
 
+    @property
+    def folds_by_block(self) -> bool:
+        """Whether even short paths are worth a call a block, in the program of ``totals``."""
+        return self.devices[0].platform == "cpu" and self.kernel.takes_turns
+
     def fold(
         self, inputs: Any, count: Array | int, add: Fold, least: int, progress: Progress | None
     ) -> Any:
         """Run very many short paths of one row, and sum ``add`` of blocks at least ``least`` wide.
 
         A call from the host would cost more than such a block, so each call runs many. ``add`` is
-        a pytree, and is compiled with them. Only a CPU's blocks of steps are long enough for a call
-        each, and so share their program with the pilots.
+        a pytree, and is compiled with them.
         """
         if is_traced(inputs, self.shared, count):
             return self._traced(inputs, 0, count, add, least)
         process.claim_threads("JAX")
-        on_cpu = self.devices[0].platform == "cpu"
         workers = len(self.devices) * hardware.threads(self.devices)
-        if on_cpu and self.kernel.one_function and self.width("cpu", workers) >= least:
+        if self.folds_by_block and self.width("cpu", workers) >= least:
             return self._on_host(inputs, range(int(count)), add, progress)
         run = functools.partial(self._in_calls, inputs, count, add, least, progress)
         return hardware.with_smaller_blocks(self.devices, run)
@@ -112,10 +117,13 @@ class Runner:
         width = max(self.width(platform, 1), least)
         length = float((inputs.timing.warmup + inputs.timing.window)[0])
         hops = max(length * len(inputs.thresholds) ** 0.5, _LEAST_HOPS)  # of a path, as on a line
-        share = width * max(1, int(hardware.tuning(platform).effort / _CALLS / width / hops))
+        blocks = -(-int(count) // width)
+        least_calls = math.ceil(count * hops * _CALLS / hardware.tuning(platform).effort)
+        calls = min(1 << (least_calls - 1).bit_length(), blocks)  # equal ones, that threads divide
+        starts = [min(blocks * call // calls * width, int(count)) for call in range(calls + 1)]
         shares = [
-            _Share(self.devices[index % len(self.devices)], first, min(share, int(count) - first))
-            for index, first in enumerate(range(0, int(count), share))
+            _Share(self.devices[index % len(self.devices)], first, stop - first)
+            for index, (first, stop) in enumerate(itertools.pairwise(starts))
         ]
         own = [one for one in shares if one.device.process_index == jax.process_index()]
         own = own or [_Share(jax.local_devices()[0], 0, 0)]

@@ -71,7 +71,7 @@ class SteppingKernel(Kernel):
     notes: int = 0  # lines of a trace to keep
     pauses: bool = False  # whether its paths can, for which they keep the length of each draw
 
-    divisible = one_function = True
+    divisible = takes_turns = True
 
     @abc.abstractmethod
     def derive(self, inputs: PathInputs, shared: Any) -> Any:

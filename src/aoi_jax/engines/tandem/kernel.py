@@ -18,11 +18,13 @@ from aoi_jax.engines import clocks
 from aoi_jax.engines.base import FirstDraw, Kernel, PathInputs
 from aoi_jax.engines.in_step import InStep
 from aoi_jax.engines.tandem import hops, scores, stages
+from aoi_jax.engines.tandem.books import Books, Ledger
 from aoi_jax.engines.tandem.hops import TILE, Form, Shared
 from aoi_jax.engines.tandem.node import Node
+from aoi_jax.engines.tandem.setting import Setting
 from aoi_jax.engines.tandem.stages import Block
 from aoi_jax.engines.tandem.stream import Update, start_marker
-from aoi_jax.engines.tandem.tiles import Books, Setting, Tiles
+from aoi_jax.engines.tandem.tiles import Tiles
 from aoi_jax.engines.totals import Totals, Wanted
 from aoi_jax.systems.distributions import Deterministic, Exponential, LogNormal, Pareto, Uniform
 
@@ -38,7 +40,7 @@ class LineBlock(NamedTuple):
     """A block of paths between two calls. Every last axis is the path."""
 
     progress: Array  # 1 when every node has reached the end of the window
-    books: Books  # whose rows are the totals, the controls, and the scores
+    books: Books
     origin: Array  # float64: the time that stamps are counted from
     generated: Array  # cells so far
     source: Update  # the last update generated
@@ -112,7 +114,7 @@ class LineKernel(Kernel):
 
     @property
     def _controls(self) -> int:
-        return scores.control_count(self.sources) * self.wanted.controls
+        return scores.control_rows(self.wanted, self.sources)
 
     @property
     def _squeezes(self) -> bool:
@@ -151,7 +153,7 @@ class LineKernel(Kernel):
         nodes = hops.idle(self.form, self._markers(self.nodes, paths))
         if nodes.free is not None:
             nodes = nodes._replace(free=jax.vmap(busy_until, -1, -1)(inputs))
-        rows = self.wanted.rows + self._controls + scores.score_count(self.wanted)
+        rows = self.wanted.rows + self._controls + scores.score_rows(self.wanted)
         entries = (1 + self.nodes, self.sources)
         known = self._markers(*entries, paths)._replace(source=None) if self.sources > 1 else None
         return LineBlock(
@@ -197,7 +199,9 @@ class LineKernel(Kernel):
         def one_block(carry: tuple[LineBlock, Update]) -> tuple[LineBlock, Update]:
             state, buffer = carry
             ahead = (setting.edges - state.origin[None]).astype(self.form.dtype)
-            tiles = Tiles(self.form, self.wanted, self.with_source, tile, shared, setting, ahead)
+            tiles = Tiles(
+                Ledger(self.form, self.wanted, shared, setting, ahead), self.with_source, tile
+            )
             block = Block(state.source, state.nodes, state.books)
             if self._squeezes:
                 block, buffer = stages.in_stages(tiles, state.generated[0], block, buffer)

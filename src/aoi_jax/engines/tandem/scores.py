@@ -1,6 +1,9 @@
-"""The scores and the controls of the draws in one cell. Every array is (paths,)."""
+"""The scores and the controls of the draw in one cell. Every array is (paths,).
 
-from typing import Any
+In a list of terms, None stands for one that is left out.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,122 +19,129 @@ from aoi_jax.engines.tandem.stream import Update
 from aoi_jax.engines.totals import CONTROLS, Wanted, controls_of_a_draw
 from aoi_jax.systems.distributions import Exponential
 
+Terms = list[Array | None]
 _OF_SHARING = 3  # further controls of a node, where sources share the line
 
 
-def control_count(sources: int) -> int:
+def control_rows(wanted: Wanted, sources: int) -> int:
     """How many controls each source has at each place."""
-    return CONTROLS + _OF_SHARING * (sources > 1)
+    return (CONTROLS + _OF_SHARING * (sources > 1)) * wanted.controls
 
 
-def score_count(wanted: Wanted) -> int:
+def score_rows(wanted: Wanted) -> int:
     """The rows of each clock's scores: none, the plain two, or two weighted ones too."""
     return 2 * min(wanted.windows, 2)
 
 
-def of_source(
-    form: Form,
-    shared: Shared,
-    wanted: Wanted,
-    window: Window,
-    lead: Array,
-    gap: Array,
-    updates: tuple[Update, Update],
-    view: View | None,
-) -> list[Array | None]:
-    """The totals of the time from an update to the next. None stands for one that is left out."""
-    before, after = updates
-    first, second, count = clocks.scores(form.families, shared.table, 0, gap, gap, True)
-    controls = [first, second, None, None]
-    if view:  # the source's own clock runs for its share of the gap, and may end with it
-        age = before.stamp - view.known.stamp
-        of_all = [first, first * age]
-        count = view.owns(after)
-        first = count - view.share * gap
-        by_age = first * age + gap * (count - view.share * gap / 2)
-        controls = [first, by_age, *of_all, *[None] * _OF_SHARING]
-    scores = [
-        *_where(window.holds(before.stamp), [first, count], form),
-        *_where(window.holds(before.stamp + lead), [first, count], form),
-    ]
-    controls = _where(window.holds(before.stamp), controls, form)
-    return controls * wanted.controls + scores[: score_count(wanted)]
+class Score(NamedTuple):
+    """What a draw adds to its clock's score."""
+
+    value: Array
+    draws: Array  # 1, or 0 for one that does not count
+    gain: Array  # of its update, which is about how much the draw matters
+
+    def terms(self, stamp: Array, window: Window, lead: Array) -> Terms:
+        """The plain two if its ``stamp`` is in the window, and the weighted two if it is later."""
+        plain = [self.value, self.draws]
+        weighted = [self.gain * term for term in plain]
+        return _where(window.holds(stamp), plain) + _where(window.holds(stamp + lead), weighted)
 
 
-def of_node(
-    form: Form,
-    shared: Shared,
-    wanted: Wanted,
-    window: Window,
-    lead: Array,
-    index: Array,
-    draw: tuple[Array, Array],
-    updates: tuple[Update, Update],
-    nodes: tuple[Node, Node],
-    gap_score: Array | None,
-    view: View | None,
-) -> list[Array | None]:
-    """The same for a service time.
+class Gap(NamedTuple):
+    """The time from an update to the next, at the source."""
 
-    Args:
-        form: What the hop is compiled for.
-        shared: The clocks and the disciplines.
-        wanted: The totals.
-        window: The stamps of the updates whose draws count.
-        lead: How much earlier those are that count for the weighted scores.
-        index: The node's.
-        draw: The time in mean times, and that mean.
-        updates: The update that it was drawn for, and the next one.
-        nodes: The node before the next one arrives, and after.
-        gap_score: That of the time between the two at the source, if a queue may come first.
-        view: That of one source, if several share the line.
-    """
-    length, mean = draw
-    held, arrival = updates
-    before, after = nodes
-    discipline = tracing.row(shared.discipline, index)
-    kinds = [kind.waits for kind in form.disciplines]
-    waits = kinds[0] if len(set(kinds)) == 1 else jnp.array(kinds)[discipline]
-    served = after.served if form.lossy else after.sent.differs(before.sent)
-    start = held.delay if waits is False else before.free
+    length: Array
+    held: Update
+    arrival: Update
 
-    used = arrival.differs(held) & ~held.is_start & (served | jnp.logical_not(waits))
-    interrupted = arrival.stamp - held.stamp + arrival.delay - held.delay
-    ran = jnp.where(served, length, interrupted * (1 / mean))
-    first, second, count = clocks.scores(
-        form.families, shared.table, index + 1, length, ran, served
-    )
-    # An update's gain stands for a stretch of that length around its stamp. To count the part of it
-    # that lies in the window, and not all or none, halves what its two ends leave unexplained.
-    half = (held.stamp - (view.known if view else before.sent).stamp) / 2
-    gain = window.overlap(held.stamp - half, held.stamp + half)
-    plain, squared, by_gain, by_age = controls_of_a_draw(first, second, mean, gain, start)
-    if gap_score is not None:  # a long gap shortens the first queue, just as a short service does
-        queues = jnp.array([kind.room == np.inf for kind in form.disciplines])
-        by_age -= jnp.where((index == 0) & queues[discipline], gap_score * start, 0)
-    # Sums cost time. Without a queue two memoryless controls explain as much as four, and on the
-    # paper's line one does.
-    by_stamp: list[Any] = [plain, squared, by_age]
-    if view:  # a source's delay depends on the draws for its own updates
-        by_stamp[0] = view.owns(held) * plain
-    elif form.families == (Exponential,) and not form.has_queues:
-        by_stamp = [None, None, None if waits is False else squared + by_age]
-    *controls, score, fired = _where(
-        used & window.holds(held.stamp), [*by_stamp, first, count], form
-    )
-    controls.insert(2, *_where(used & ~held.is_end, [by_gain], form))
-    if view:  # an update's gain is this source's only if the update is
-        owns = view.owns(held)
-        luck = jnp.where(after.sent.differs(before.sent), owns - view.share, 0)
-        controls += _where(used & ~held.is_end, [owns * by_gain, luck * gain], form)
-        controls += _where(used & window.holds(held.stamp), [luck], form)
-    fresher = held.stamp - before.sent.stamp
-    acts = used & window.holds(held.stamp + lead)
-    scores = [score, fired, *_where(acts, [fresher * first, fresher * count], form)]
-    return controls * wanted.controls + scores[: score_count(wanted)]
+    def score(self, form: Form, shared: Shared, view: View | None) -> Score:
+        """Of the source's clock. One of several runs for its share of the gap, and may end it."""
+        if view:
+            ends = view.owns(self.arrival)
+            return Score(ends - view.share * self.length, ends, jnp.ones_like(ends))
+        first, _, count = self._scores(form, shared)
+        return Score(first, count, jnp.ones_like(count))
+
+    def controls(self, form: Form, shared: Shared, view: View | None, window: Window) -> Terms:
+        """Its controls, if it starts in the window."""
+        first, second, _ = self._scores(form, shared)
+        terms = [first, second, None, None]
+        if view:
+            own, ends, _ = self.score(form, shared, view)
+            age = self.held.stamp - view.known.stamp
+            by_age = own * age + self.length * (ends - view.share * self.length / 2)
+            terms = [own, by_age, first, first * age, *[None] * _OF_SHARING]
+        return _where(window.holds(self.held.stamp), terms)
+
+    def _scores(self, form: Form, shared: Shared) -> tuple[Array, Array, Array]:
+        return clocks.scores(form.families, shared.table, 0, self.length, self.length, True)
 
 
-def _where(counts: Array, terms: list[Any], form: Form) -> list[Array | None]:
-    return [
-        None if term is None else jnp.where(counts, term, 0).astype(form.dtype) for term in terms
-    ]
+class Service(NamedTuple):
+    """The service time of an update at a node."""
+
+    node: Array  # its number
+    mean: Array
+    length: Array  # in mean times
+    held: Update  # the update that it was drawn for
+    arrival: Update  # the next one
+    before: Node  # the node before that one arrives
+    after: Node
+    gap_score: Array | None  # of the time between the two at the source, if a queue may come first
+
+    def score(self, form: Form, shared: Shared, view: View | None) -> Score:
+        """Of the node's clock, which is the same in every source's view."""
+        used, (first, _, count) = self._scores(form, shared)
+        gain = self.held.stamp - self.before.sent.stamp
+        return Score._make(_where(used, [first, count, gain]))
+
+    def controls(self, form: Form, shared: Shared, view: View | None, window: Window) -> Terms:
+        """Its controls, if the stamp of its update is in the window."""
+        held = self.held
+        used, (first, second, _) = self._scores(form, shared)
+        waits = self._waits(form, shared)
+        start = held.delay if waits is False else self.before.free
+        # An update's gain stands for a stretch of that length around its stamp. To count the part
+        # of it in the window, and not all or none, halves what the two ends leave unexplained.
+        half = (held.stamp - (view.known if view else self.before.sent).stamp) / 2
+        gain = window.overlap(held.stamp - half, held.stamp + half)
+        plain, squared, by_gain, by_age = controls_of_a_draw(first, second, self.mean, gain, start)
+        if self.gap_score is not None:  # a long gap shortens the first queue, like a short service
+            queues = jnp.array([kind.room == np.inf for kind in form.disciplines])
+            is_first = (self.node == 0) & queues[tracing.row(shared.discipline, self.node)]
+            by_age -= jnp.where(is_first, self.gap_score * start, 0)
+
+        by_stamp: list[Any] = [plain, squared, by_age]
+        by_overlap = [by_gain]
+        if view:  # whose the update is has mean zero too, less that source's share
+            owns = view.owns(held)
+            luck = jnp.where(self.after.sent.differs(self.before.sent), owns - view.share, 0)
+            by_stamp = [owns * plain, squared, by_age, luck]
+            by_overlap += [owns * by_gain, luck * gain]
+        elif form.families == (Exponential,) and not form.has_queues:
+            # Sums cost time. Without a queue two memoryless controls explain as much as four, and
+            # on the paper's line one does.
+            by_stamp = [None, None, None if waits is False else squared + by_age]
+        inside = used & window.holds(held.stamp)
+        return _where(inside, by_stamp) + _where(used & ~held.is_end, by_overlap)
+
+    def _waits(self, form: Form, shared: Shared) -> Any:
+        """Whether the node lets a service finish; a constant if all do, or none."""
+        kinds = [kind.waits for kind in form.disciplines]
+        if len(set(kinds)) == 1:
+            return kinds[0]
+        return jnp.array(kinds)[tracing.row(shared.discipline, self.node)]
+
+    def _scores(self, form: Form, shared: Shared) -> tuple[Array, tuple[Array, Array, Array]]:
+        """Whether the service began at all, and ``clocks.scores`` of it."""
+        held, arrival = self.held, self.arrival
+        served = self.after.served if form.lossy else self.after.sent.differs(self.before.sent)
+        began = served | jnp.logical_not(self._waits(form, shared))
+        interrupted = arrival.stamp - held.stamp + arrival.delay - held.delay
+        ran = jnp.where(served, self.length, interrupted * (1 / self.mean))
+        found = clocks.scores(form.families, shared.table, self.node + 1, self.length, ran, served)
+        return arrival.differs(held) & ~held.is_start & began, found
+
+
+def _where(counts: Array, terms: list[Any]) -> Terms:
+    return [None if term is None else jnp.where(counts, term, 0) for term in terms]

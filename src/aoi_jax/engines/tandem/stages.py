@@ -15,10 +15,11 @@ from jax import Array
 from aoi_jax._jax import scans
 from aoi_jax._jax.records import choose
 from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, set_row, tree_map
+from aoi_jax.engines.tandem.books import Books
 from aoi_jax.engines.tandem.hops import TILE
 from aoi_jax.engines.tandem.node import Node
 from aoi_jax.engines.tandem.stream import Update
-from aoi_jax.engines.tandem.tiles import Books, Tile, Tiles
+from aoi_jax.engines.tandem.tiles import Tile, Tiles
 
 LONGEST_UNSQUEEZED = 6  # nodes
 _FIRST_STAGES = (3, 10, 28)  # the nodes before which a stream is squeezed
@@ -61,7 +62,7 @@ def in_one_stage(tiles: Tiles, cell: Array, block: Block) -> Block:
     tile = Tile(stream, block.nodes, set_row(block.books, 0, own))
     tile = loop(
         np.int32(0),
-        tiles.shared.stages[-1],
+        tiles.ledger.shared.stages[-1],
         lambda i, tile: tiles.hop(i, cell, gap_scores, tile),
         tile,
     )
@@ -70,7 +71,7 @@ def in_one_stage(tiles: Tiles, cell: Array, block: Block) -> Block:
 
 def in_stages(tiles: Tiles, cell: Array, block: Block, buffer: Update) -> tuple[Block, Update]:
     """Pass as many cells as the ``buffer`` holds through every stage."""
-    stages = jnp.asarray(tiles.shared.stages)
+    stages = jnp.asarray(tiles.ledger.shared.stages)
     capacity = jnp.full(buffer.stamp.shape[1], len(buffer.stamp) - 1, jnp.int32)
 
     def stage(index: Array, both: tuple[Block, Squeezed]) -> tuple[Block, Squeezed]:
@@ -88,7 +89,7 @@ def _stage(
     """Pass a stream through the nodes ``first`` up to ``stop``, and squeeze what leaves."""
     capacity = len(given.cells.stamp) - 1
     ends = given.final.is_end & (first > 0)
-    squeezes = (stop < tiles.shared.stages[-1]).astype(jnp.int32)
+    squeezes = (stop < tiles.ledger.shared.stages[-1]).astype(jnp.int32)
     Carry = tuple[Array, Update, Block, Squeezed]
 
     def unfinished(carry: Carry) -> Array:
@@ -114,8 +115,11 @@ def _stage(
                 order > given.used[None], tree_map(lambda a: a[None], given.final), stream
             )
             stream = choose(order == offset, tree_map(lambda a: a[None], before), stream)
-            no_scores = tiles.form.has_queues and tiles.wanted.controls
-            return stream, own, jnp.zeros_like(stream.stamp[1:]) if no_scores else None
+            return (
+                stream,
+                own,
+                jnp.zeros_like(stream.stamp[1:]) if tiles.passes_gap_scores else None,
+            )
 
         arrivals, own, gap_scores = jax.lax.cond(
             first == 0, generate, read, out.cells, row(block.books, 0)

@@ -105,8 +105,8 @@ class Choice:
 
     @property
     def first_runner(self) -> Runner:
-        """The runner that the estimators need first, which the pilots can share."""
-        scoring = self.scored.size and not self.options.quantiles
+        """The runner for the pilots. If it can, it shares its program with the estimators."""
+        scoring = self.scored.size and not self.options.quantiles and self._scoring.folds_by_block
         return self._scoring if scoring else self.options.runner(self.engine)
 
     def run(self, batch: Batch, target: Target, along: Array, progress: Progress | None) -> Answer:

@@ -70,7 +70,7 @@ class GatedKernel(Kernel):
     wide: bool = False
     wanted = Wanted()
     divisible = True
-    one_function = True
+    takes_turns = True
 
     def on(self, platform: str) -> "GatedKernel":
         """The form that suits a JAX platform."""
