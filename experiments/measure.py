@@ -34,7 +34,7 @@ def fresh(expression, again=True, **environment):
 
 
 def in_turns(expression, environments, rounds):
-    """For each environment, an expression's median warm time and its mean value, if it has one.
+    """For each environment, an expression's median warm time, and then its median value.
 
     Each has a process of its own, and they take turns. The expression may use the round's ``key``.
     """
@@ -52,7 +52,7 @@ def in_turns(expression, environments, rounds):
             return json.loads(worker.stdout.readline())
 
         runs = np.array([[turn(worker, key) for worker in workers] for key in range(1 + rounds)])
-    return np.median(runs[1:, :, 0], 0), runs[:, :, 1].mean(0)
+    return np.median(runs[1:], 0).T
 
 
 def growth(call, paths, length):

@@ -46,6 +46,7 @@ class Engine(abc.ABC):
     """Equal engines can run in one batch."""
 
     settling: ClassVar[Settling]
+    is_scale_free: ClassVar[bool] = False  # whether its clocks' rates alone set all its times
 
     # What every engine says for itself.
 

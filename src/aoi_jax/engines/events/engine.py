@@ -40,6 +40,7 @@ class Events(Engine):
 
     # A place that many links feed has few gaps, and a longer tail of ages.
     settling = Settling(crossings=4)
+    is_scale_free = True
 
     @classmethod
     def of(cls, net: Network, capacity: int | None = None, *, as_line: bool = False) -> "Events":

@@ -34,6 +34,7 @@ class Tandem(Engine):
     is_coupled: bool = False
 
     settling = Settling(crossings=2, one_way=True)
+    is_scale_free = True
 
     @classmethod
     def of(cls, line: Line, *, with_source: bool = False) -> "Tandem":

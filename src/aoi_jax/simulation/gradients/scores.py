@@ -19,7 +19,7 @@ import numpy as np
 from aoi_jax._jax.tracing import Array, Host, divide, inverse, product, tree_map, xp
 from aoi_jax.engines.engine import Engine
 from aoi_jax.engines.runner import Progress
-from aoi_jax.engines.totals import Totals, Wanted
+from aoi_jax.engines.totals import AREA, DELAY, DELIVERIES, Totals, Wanted
 from aoi_jax.simulation.batch import Batch, Estimates
 from aoi_jax.simulation.gradients.slopes import Slopes, Target, influence, with_starts
 from aoi_jax.simulation.metrics import METRICS
@@ -94,10 +94,16 @@ def estimate(
     time = xp.where(batch.plan.runs, window, 1)[0]
     fit = _Regression.of(every, windows, time, means.ravel(), variances[clocks])
 
-    def objectives(moves: Array) -> Array:
+    information_of = fit.known(every)[: len(clocks)].sum(-1)[None] * reaches / windows
+    rescales = engine.is_scale_free and len(clocks) == engine.clocks.running.sum()
+
+    def objectives(moves: Array, totals: Array | None = None) -> Array:
         """From (clocks, entries * totals, ·) to (clocks, objectives, ·)."""
         moves = xp.moveaxis(moves.reshape(len(clocks), *means.shape[1:], -1), 0, 2)
-        moves = (moves * reaches[:, None, :, None]).reshape(1, *means.shape[1:], -1)
+        moves = moves * reaches[:, None, :, None]
+        if rescales and totals is not None:
+            moves = _with_their_known_sum(moves, totals[0, target.entries], information_of)
+        moves = moves.reshape(1, *means.shape[1:], -1)
         changed = {
             one.name: one.changes(means, moves, wanted) for one in batch.options.pooled_metrics
         }
@@ -106,8 +112,8 @@ def estimate(
         )
         return xp.moveaxis(found.reshape(len(found), len(clocks), -1), 1, 0)
 
-    slopes = objectives(fit.covariances(every, windows)[..., None])[..., 0]
-    found = pooling.Pooled(slopes, objectives(fit.residuals(every, windows)))
+    slopes = objectives(fit.covariances(every, windows)[..., None], flows.mean[..., None])[..., 0]
+    found = pooling.Pooled(slopes, objectives(fit.residuals(every, windows), flows.residuals))
     early = found._replace(residuals=objectives(fit.residuals(first, paths))) if rest else None
 
     # What a metric cannot resolve, its derivative cannot, by the score of the window that holds it.
@@ -116,7 +122,7 @@ def estimate(
         tree_map(lambda part: part[None], every.totals),
         windows * window,
     )
-    spread = xp.sqrt(fit.known(every)[: len(clocks)].sum(-1) / windows)[None] * reaches
+    spread = xp.sqrt(information_of)
 
     def floor(name: str, least: Array) -> Array:
         least = METRICS[name].in_time_units(least, pace)[0, target.entries]
@@ -125,6 +131,20 @@ def estimate(
 
     floor_of = xp.abs(target.combine({name: floor(name, least) for name, least in floors.items()}))
     return with_starts(found, floor_of.T, early), values
+
+
+def _with_their_known_sum(moves: Array, totals: Array, information: Array) -> Array:
+    """Derivatives (entries, totals, clocks, ·), corrected by what their sum must be.
+
+    To raise all rates alike only changes the unit of time. What the sum misses is noise, to which
+    each clock adds in proportion to its ``information``. That holds for the usual totals.
+    """
+    powers = np.zeros(moves.shape[1])
+    powers[[AREA, DELIVERIES]] = -1, 1
+    usual = np.isin(np.arange(len(powers)), (AREA, DELIVERIES, DELAY))
+    excess = (moves.sum(2) - powers[None, :, None] * totals) * usual[None, :, None]
+    shares = divide(information, information.sum(1, keepdims=True))
+    return moves - excess[:, :, None] * shares[:, None, :, None]
 
 
 def _run(
