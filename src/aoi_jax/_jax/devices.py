@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 THREADS = "AOI_JAX_THREADS"
 MAX_THREADS = 1024
-_EMITTERS_FIXED = (0, 10, 3)  # from this version of JAX on, XLA may lack the choice of emitters
+_OPTIONS_MAY_GO = (0, 10, 3)  # from this version of JAX on, XLA may lack some of its options
 
 
 class Tuning(NamedTuple):
@@ -52,10 +52,18 @@ def compiler_options(platform: str, long_step: bool, elementwise: bool = False) 
     return options if platform == "cpu" and hints.ENABLED else {}
 
 
+def without_libraries(platform: str) -> dict[str, Any]:
+    """Keeps XLA from handing small sums and products to a library, which waits for its threads."""
+    return _if_known(platform, {"xla_cpu_experimental_ynn_fusion_type": ""})
+
+
 def quick_compiling(platform: str, wanted: bool = True) -> dict[str, Any]:
     """The choice of XLA's older code generator. It halves the compile time of many small parts."""
-    options = {"xla_cpu_use_fusion_emitters": not wanted}
-    known = jax.__version_info__ < _EMITTERS_FIXED
+    return _if_known(platform, {"xla_cpu_use_fusion_emitters": not wanted})
+
+
+def _if_known(platform: str, options: dict[str, Any]) -> dict[str, Any]:
+    known = jax.__version_info__ < _OPTIONS_MAY_GO
     return options if platform == "cpu" and known and hints.ENABLED else {}
 
 

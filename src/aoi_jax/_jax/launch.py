@@ -76,7 +76,8 @@ def _compile_call(
     placed = jax.sharding.make_single_device_sharding(device)
     given = tree.unflatten([jax.ShapeDtypeStruct(*one, sharding=placed) for one in types])
     lowered = jax.jit(functools.partial(function, kernel, width)).lower(*given)
-    return _compiled(lowered, _options(kernel, device.platform))
+    platform = device.platform
+    return _compiled(lowered, _options(kernel, platform) | hardware.without_libraries(platform))
 
 
 def _compiled(lowered: Any, options: dict[str, Any]) -> Callable[..., Any]:

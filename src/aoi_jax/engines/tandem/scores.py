@@ -38,12 +38,12 @@ class Score(NamedTuple):
 
     value: Array
     draws: Array  # 1, or 0 for one that does not count
-    gain: Array  # of its update, which is about how much the draw matters
+    weight: Array  # about how much the draw matters
 
     def terms(self, stamp: Array, window: Window, lead: Array) -> Terms:
         """The plain two if its ``stamp`` is in the window, and the weighted two if it is later."""
         plain = [self.value, self.draws]
-        weighted = [self.gain * term for term in plain]
+        weighted = [self.weight * term for term in plain]
         return _where(window.holds(stamp), plain) + _where(window.holds(stamp + lead), weighted)
 
 
@@ -93,14 +93,14 @@ class Service(NamedTuple):
         """Of the node's clock, which is the same in every source's view."""
         used, (first, _, count) = self._scores(form, shared)
         gain = self.held.stamp - self.before.sent.stamp
-        return Score._make(_where(used, [first, count, gain]))
+        weight = gain + self._start(form, shared) / 2  # a late update may have a queue behind it
+        return Score._make(_where(used, [first, count, weight]))
 
     def controls(self, form: Form, shared: Shared, view: View | None, window: Window) -> Terms:
         """Its controls, if the stamp of its update is in the window."""
         held = self.held
         used, (first, second, _) = self._scores(form, shared)
-        waits = self._waits(form, shared)
-        start = held.delay if waits is False else self.before.free
+        start = self._start(form, shared)
         # An update's gain stands for a stretch of that length around its stamp. To count the part
         # of it in the window, and not all or none, halves what the two ends leave unexplained.
         half = (held.stamp - (view.known if view else self.before.sent).stamp) / 2
@@ -121,9 +121,17 @@ class Service(NamedTuple):
         elif form.families == (Exponential,) and not form.has_queues:
             # Sums cost time. Without a queue two memoryless controls explain as much as four, and
             # on the paper's line one does.
-            by_stamp = [None, None, None if waits is False else squared + by_age]
+            by_stamp = [
+                None,
+                None,
+                None if self._waits(form, shared) is False else squared + by_age,
+            ]
         inside = used & window.holds(held.stamp)
         return _where(inside, by_stamp) + _where(used & ~held.is_end, by_overlap)
+
+    def _start(self, form: Form, shared: Shared) -> Array:
+        """The update's age as its service begins."""
+        return self.held.delay if self._waits(form, shared) is False else self.before.free
 
     def _waits(self, form: Form, shared: Shared) -> Any:
         """Whether the node lets a service finish; a constant if all do, or none."""
