@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from aoi_jax._jax import hints, scans
-from aoi_jax._jax.tracing import loop, row, set_row, tree_map
+from aoi_jax._jax.tracing import add_to_row, loop, row, set_row, tree_map
 from aoi_jax.engines import clocks
 from aoi_jax.engines.tandem import sawtooth, scores, sources
 from aoi_jax.engines.tandem.hops import Form, Shared
@@ -23,7 +23,7 @@ from aoi_jax.systems.distributions import Uniforms
 
 
 class Books(NamedTuple):
-    """What is measured at the source's place and at each node, or at one of them."""
+    """What is measured at the source's place and at each node."""
 
     sums: Array  # (1 + nodes, sources, stretches, totals + controls + scores, paths), float64
     known: Update | None  # (1 + nodes, sources, paths): each one's latest, if there are several
@@ -50,19 +50,22 @@ class Ledger(NamedTuple):
     edges: Array  # the setting's, from the block's origin
 
     def entered(self, books: Books, passed: Passed) -> Books:
-        """The books of one place, with a tile more."""
+        """The books with a tile more at one place."""
+        place = passed.place
+        if books.known is None:
+            return Books(add_to_row(books.sums, (place, 0), self._sums(passed, None)), None)
 
-        def enter(source: Array, books: Books) -> Books:
-            before = row(books, source)
-            assert before.known is not None
-            own = sources.only_of(source, before.known, passed.departures, self.form.wide)
+        def enter(source: Array, both: tuple[Array, Update]) -> tuple[Array, Update]:
+            sums, known = both
+            own = sources.only_of(source, row(known, source), passed.departures, self.form.wide)
             view = View(source, row(self.setting.shares, source).astype(self.form.dtype), own)
             added = self._sums(passed._replace(departures=own), view)
-            return set_row(books, source, Books(before.sums + added, row(own, len(own.stamp) - 1)))
+            latest = row(own, len(own.stamp) - 1)
+            return add_to_row(sums, (place, source), added), set_row(known, source, latest)
 
-        if books.known is None:
-            return Books(books.sums + self._sums(passed, None)[None], None)
-        return loop(np.int32(0), len(books.sums), enter, books)
+        before = (books.sums, row(books.known, place))
+        sums, known = loop(np.int32(0), len(self.setting.shares), enter, before)
+        return Books(sums, set_row(books.known, place, known))
 
     def _sums(self, passed: Passed, view: View | None) -> Array:
         """(stretches, rows, paths): what a tile adds, for the only source or in the view of one."""

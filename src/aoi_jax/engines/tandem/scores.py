@@ -121,11 +121,8 @@ class Service(NamedTuple):
         elif form.families == (Exponential,) and not form.has_queues:
             # Sums cost time. Without a queue two memoryless controls explain as much as four, and
             # on the paper's line one does.
-            by_stamp = [
-                None,
-                None,
-                None if self._waits(form, shared) is False else squared + by_age,
-            ]
+            preempts = self._waits(form, shared) is False
+            by_stamp = [None, None, None if preempts else squared + by_age]
         inside = used & window.holds(held.stamp)
         return _where(inside, by_stamp) + _where(used & ~held.is_end, by_overlap)
 

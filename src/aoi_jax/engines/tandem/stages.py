@@ -58,14 +58,9 @@ def first_nodes(nodes: int, room: int) -> Host:
 
 def in_one_stage(tiles: Tiles, cell: Array, block: Block) -> Block:
     """Pass one tile, whose first cell has the number ``cell``, through the whole line."""
-    stream, own, gap_scores = tiles.generate(cell, block.source, row(block.books, 0))
-    tile = Tile(stream, block.nodes, set_row(block.books, 0, own))
-    tile = loop(
-        np.int32(0),
-        tiles.ledger.shared.stages[-1],
-        lambda i, tile: tiles.hop(i, cell, gap_scores, tile),
-        tile,
-    )
+    stream, books, gap_scores = tiles.generate(cell, block.source, block.books)
+    tile = Tile(stream, block.nodes, books)
+    tile = tiles.through(0, tiles.ledger.shared.stages[-1], cell, gap_scores, tile)
     return Block(row(stream, tiles.size), tile.nodes, tile.books)
 
 
@@ -121,13 +116,10 @@ def _stage(
                 jnp.zeros_like(stream.stamp[1:]) if tiles.passes_gap_scores else None,
             )
 
-        arrivals, own, gap_scores = jax.lax.cond(
-            first == 0, generate, read, out.cells, row(block.books, 0)
-        )
+        own = tree_map(lambda a: a[:1], block.books)  # a branch would copy all the books
+        arrivals, own, gap_scores = jax.lax.cond(first == 0, generate, read, out.cells, own)
         tile = Tile(arrivals, block.nodes, set_row(block.books, 0, own))
-        tile = loop(
-            first, stop, lambda i, tile: tiles.hop(i, cell + offset, gap_scores, tile), tile
-        )
+        tile = tiles.through(first, stop, cell + offset, gap_scores, tile)
         # The last stage squeezes nothing. A branch in place of this loop would copy the buffer.
         out = loop(
             np.int32(0), squeezes, lambda _, out: _squeeze(out, tile.stream, offset == 0), out

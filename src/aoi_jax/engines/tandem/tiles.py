@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aoi_jax._jax import scans
-from aoi_jax._jax.tracing import row, set_row
+from aoi_jax._jax.tracing import loop, row, set_row
 from aoi_jax.engines import clocks
 from aoi_jax.engines.tandem import hops, sources
 from aoi_jax.engines.tandem.books import Books, Ledger, Passed
@@ -38,7 +38,7 @@ class Tiles(NamedTuple):
     def generate(
         self, cell: Array, before: Update, books: Books
     ) -> tuple[Update, Books, Array | None]:
-        """The source's tile after an update, its own books, and if need be its gaps' scores."""
+        """The source's tile after an update, the books, and if need be its gaps' scores."""
         form, _, shared, setting, edges = self.ledger
         uniform = hops.by_cell(setting.seeds[0], cell, self.size, form.dtype)
         gaps = clocks.draw(form.families, shared.table, 0, uniform)
@@ -62,11 +62,11 @@ class Tiles(NamedTuple):
         gap_scores = clocks.scores(form.families, shared.table, 0, gaps, gaps, True)[0]
         return stream, books, gap_scores.astype(form.dtype)
 
-    def hop(self, index: Array, cell: Array, gap_scores: Array | None, tile: Tile) -> Tile:
-        """Draw a tile's clocks for one node, pass the tile through, and measure what leaves."""
+    def _hop(self, place: Array, cell: Array, gap_scores: Array | None, tile: Tile) -> Tile:
+        """Draw a tile's clocks for the node at a place, pass it through, and measure that."""
         form, _, shared, setting, _ = self.ledger
         arrivals = tile.stream
-        place = index + 1
+        index = place - 1
         seed = row(setting.seeds, place)
         if arrivals.serial is None:
             uniform = hops.by_cell(seed, cell, self.size, form.dtype)
@@ -87,9 +87,16 @@ class Tiles(NamedTuple):
             return Service(index, mean, row(draws, at), *updates, *states, row(gap_scores, at))
 
         passed = Passed(place, True, arrivals, nodes.sent, service, uniform)
-        books = self.ledger.entered(row(tile.books, place), passed)
-        return Tile(
-            nodes.sent,
-            set_row(tile.nodes, index, row(nodes, self.size)),
-            set_row(tile.books, place, books),
+        last = set_row(tile.nodes, index, row(nodes, self.size))
+        return Tile(nodes.sent, last, self.ledger.entered(tile.books, passed))
+
+    def through(
+        self, first: Array | int, stop: Array, cell: Array, gap_scores: Array | None, tile: Tile
+    ) -> Tile:
+        """Pass a tile through the nodes ``first`` up to ``stop``."""
+        return loop(
+            jnp.int32(first + 1),
+            stop + 1,
+            lambda at, tile: self._hop(at, cell, gap_scores, tile),
+            tile,
         )
