@@ -52,6 +52,14 @@ def compiler_options(platform: str, long_step: bool, elementwise: bool = False) 
     return options if platform == "cpu" and hints.ENABLED else {}
 
 
+def starting_options(platform: str, elementwise: bool) -> dict[str, Any]:
+    """For a kernel's state at time zero. A small one is made sooner than its code is optimised."""
+    options = quick_compiling(platform)
+    if elementwise and platform == "cpu" and hints.ENABLED:
+        options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    return options
+
+
 def without_libraries(platform: str) -> dict[str, Any]:
     """Keeps XLA from handing small sums and products to a library, which waits for its threads."""
     return _if_known(platform, {"xla_cpu_experimental_ynn_fusion_type": ""})

@@ -6,13 +6,11 @@ They change the speed, and never a result. ``AOI_JAX_HINTS=0`` leaves all of the
 import contextvars
 import functools
 import math
-import operator
 import os
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -46,8 +44,7 @@ def as_one_function(function: Callable[[], T]) -> T:
     @jax.jit
     def one_function(given: list[Array]) -> tuple[list[Array], Array]:
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            firsts = (array[(0,) * array.ndim] != 0 for array in given)
-            read = functools.reduce(operator.xor, firsts, jnp.array(False))
+            read = functools.reduce(jax.lax.bitwise_xor, map(_first_bit, given), np.bool_(False))
             supply = iter(given)
             whole = [next(supply) if a.size else np.zeros(a.shape, a.dtype) for a in program.consts]
             return jax.core.eval_jaxpr(program.jaxpr, whole), read
@@ -58,6 +55,11 @@ def as_one_function(function: Callable[[], T]) -> T:
     return cast(
         T, jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.optimization_barrier(found)[0])
     )
+
+
+def _first_bit(array: Array) -> Any:
+    first = jax.lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
+    return jax.lax.convert_element_type(jax.lax.reshape(first, ()), bool)
 
 
 def is_small(tree: object, copies: float = 1) -> bool:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aoi_jax._jax import hints
 from aoi_jax._jax.tracing import IN_BOUNDS, Array, xp
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
@@ -56,16 +57,13 @@ def owned_by(seed: Array, owner: Array, serial: Array) -> Callable[[Any], jax.Ar
     return functools.partial(uniform, seed + owner.astype(np.uint64) * _OWNER_STRIDE, serial)
 
 
+@functools.partial(jax.jit, static_argnames="run", inline=True)
 def uniform_pairs(seed: Array, index: Array, draw: Any = 0, *, run: int | None = None) -> jax.Array:
     """Float32 numbers in (0, 1], with 31 random bits: two rows from each row of outputs.
 
     The rows come in runs: the high halves of ``run`` outputs, and then their low halves.
     """
-    # An index is always positive. XLA cannot know, so it stores the outputs and computes each once.
-    unused = jnp.zeros(jnp.broadcast_shapes(seed.shape, index.shape), jnp.uint64)
-    bits: jax.Array = jax.lax.cond(
-        index[0, 0] > 0, lambda: _outputs(seed, index, draw), lambda: unused
-    )
+    bits = jnp.asarray(hints.apart(_outputs, seed, index, draw))  # so that each is computed once
     runs = bits.reshape(-1, 1, run or len(bits), bits.shape[1])
     halves = (runs >> np.array([32, 0], np.uint64)[None, :, None, None]).astype(jnp.uint32)
     numbers = (halves >> 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-31 + 2.0**-32

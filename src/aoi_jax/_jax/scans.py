@@ -49,6 +49,7 @@ def summed(term: Callable[[Array], T], cells: int, wide: bool, plain: bool = Tru
     if wide:
         return tree_map(lambda terms: terms.sum(0), of_all_cells(term, cells))
 
+    term = jax.jit(term, inline=True)  # so that it is traced once
     like = jax.eval_shape(term, np.int32(0))
 
     def scan() -> T:
