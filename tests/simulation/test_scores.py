@@ -73,7 +73,7 @@ def test_each_window_of_a_path_has_the_totals_of_its_own_time(engine):
     cut, third = totals(Wanted(windows=6), 30, 120), totals(Wanted(), 70, 20)
     np.testing.assert_allclose(cut.sums[:, 3], third.sums, rtol=1e-9)
     # The source's gaps add up to the time, so its scores and its counts give that, but for one gap.
-    scores, counts = cut.scores[0, :, 0].sum(0)
+    scores, counts = cut.scores[0, :, 0, :2].sum(0)
     np.testing.assert_allclose(counts - scores, 150, atol=8)
 
 

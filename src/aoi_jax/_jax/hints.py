@@ -44,7 +44,7 @@ def as_one_function(function: Callable[[], T]) -> T:
     @jax.jit
     def one_function(given: list[Array]) -> tuple[list[Array], Array]:
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            read = functools.reduce(jax.lax.bitwise_xor, map(_first_bit, given), np.bool_(False))
+            read = functools.reduce(jax.lax.bitwise_xor, map(_first_bit, [*given, np.zeros(())]))
             supply = iter(given)
             whole = [next(supply) if a.size else np.zeros(a.shape, a.dtype) for a in program.consts]
             return jax.core.eval_jaxpr(program.jaxpr, whole), read
