@@ -78,6 +78,25 @@ def test_each_window_of_a_path_has_the_totals_of_its_own_time(engine):
 
 
 @pytest.mark.study
+@pytest.mark.parametrize(("metric", "power"), [("age", -1), ("throughput", 1), ("delay", -1)])
+def test_the_elasticities_add_up_as_a_change_of_unit_demands(metric, power):
+    found = aoi.sensitivity(MIXED, metric=metric, paths=256, updates=2000)
+    assert found.rates.mean @ MIXED.rates == pytest.approx(power * found.value.mean, rel=1e-6)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("seed", range(4))
+def test_long_runs_on_random_lines_show_no_bias(seed):
+    """The windows are as short as the pilot allows, and the noise is too small to hide a bias."""
+    rng = np.random.default_rng(seed)
+    kinds = rng.permutation(["preempt", "block", "replace"]).tolist()
+    line = aoi.Line(1.0, np.exp(rng.uniform(-1, 1, 3)), discipline=kinds, loss=0.1)
+    truth = differences(lambda line: aoi.exact.age(line)[-1], line)
+    found = aoi.sensitivity(line, seed, updates=100_000).rates
+    agrees(found, truth, within=0.003 * aoi.exact.age(line)[-1] / np.abs(truth * line.rates))
+
+
+@pytest.mark.study
 def test_a_line_so_long_that_a_path_has_one_window():
     line = aoi.Line(1.0, np.append(np.full(128, 20.0), [1.0, 0.5]))
     slopes = aoi.sensitivity(line, 5, estimator="scores", paths=256, updates=4000)

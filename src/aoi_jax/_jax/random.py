@@ -63,7 +63,11 @@ def uniform_pairs(seed: Array, index: Array, draw: Any = 0, *, run: int | None =
 
     The rows come in runs: the high halves of ``run`` outputs, and then their low halves.
     """
-    bits = jnp.asarray(hints.apart(_outputs, seed, index, draw))  # so that each is computed once
+    # Fused with what follows, each output is computed twice, which only an accelerator can spare.
+    outputs = jax.jit(_outputs, inline=True)
+    bits: jax.Array = jax.lax.platform_dependent(
+        seed, index, draw, cpu=functools.partial(hints.apart, outputs), default=outputs
+    )
     runs = bits.reshape(-1, 1, run or len(bits), bits.shape[1])
     halves = (runs >> np.array([32, 0], np.uint64)[None, :, None, None]).astype(jnp.uint32)
     numbers = (halves >> 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-31 + 2.0**-32
