@@ -89,3 +89,10 @@ def test_rows_with_other_shares_and_a_trace_agree():
     ages = run(rates)
     agrees(ages, [preempting(own, 1.0)[1] for own in rates], within=0.01)
     assert_allclose(ages.mean[0], aoi.simulate(net, **SIZES).age.mean, rtol=1e-4)
+
+
+@pytest.mark.study
+def test_coupled_runs_of_two_designs():
+    """The second design gives one source more of the updates, and has more in all."""
+    (one, before), (other, after) = (preempting(rates, 1.0) for rates in ([0.5, 1], [0.6, 1]))
+    agrees(aoi.compare(one, other, **SIZES).age[1], (after - before)[1], within=0.05)

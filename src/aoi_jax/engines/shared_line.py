@@ -40,6 +40,7 @@ class SharedLine(Events):
             tuple(link.discipline for link in links),
             any(link.loss for link in links),
             with_source=True,
+            is_coupled=self.is_coupled,
         )
 
     @property
@@ -55,10 +56,6 @@ class SharedLine(Events):
 
     def kernel(self, wanted: Wanted) -> Kernel:
         return dataclasses.replace(self._line.kernel(wanted), sources=self.net.source_count)
-
-    def coupled(self) -> Events:
-        """There each source keeps its own draws while another's rate moves."""
-        return Events(self.net, self.capacity, self.as_line, is_coupled=True)
 
     def enlarged(self) -> None:
         """A line's queues take no room."""

@@ -96,6 +96,7 @@ def estimate(
 
     information_of = fit.known(every)[: len(clocks)].sum(-1)[None] * reaches / windows
     rescales = engine.is_scale_free and len(clocks) == engine.clocks.running.sum()
+    rescales &= not wanted.integrands  # in a variance, the noise of two totals must cancel
 
     def objectives(moves: Array, totals: Array | None = None) -> Array:
         """From (clocks, entries * totals, ·) to (clocks, objectives, ·)."""
