@@ -374,7 +374,7 @@ def _lines(count, *arguments, **options):
     return functools.partial(lines, lambda rng: draw.line(rng, *arguments, **options), count)
 
 
-FAMILIES = {
+FAMILIES = {  # a family's place is its seed, so add a new one at the end
     "paper's lines": functools.partial(
         lines, lambda rng: aoi.Line(1.0, draw.spread(rng, 0.2, 5, 3)), 60
     ),
@@ -386,7 +386,6 @@ FAMILIES = {
     "default settings": functools.partial(defaults, 60),
     "shared lines": functools.partial(lines, draw.shared_line, 60),
     "networks": functools.partial(networks, 100),
-    "channels with a formula": functools.partial(channels, "formulas", 60),
     "round robin on perfect channels": functools.partial(channels, "perfect", 200),
     "threshold ALOHA": functools.partial(channels, "threshold", 40),
     "M/M/1 logs": functools.partial(logs, 1000),
@@ -397,6 +396,7 @@ FAMILIES = {
     "channels with senders and bursts": functools.partial(rich_channels, 25),
     "rare things": functools.partial(rare_study.rare_things, 150),
     "rare things, often met": functools.partial(rare_study.rare_things, 40, often=True),
+    "channels with a formula": functools.partial(channels, "formulas", 60),
 }
 
 
