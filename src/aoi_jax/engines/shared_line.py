@@ -57,9 +57,6 @@ class SharedLine(Events):
     def kernel(self, wanted: Wanted) -> Kernel:
         return dataclasses.replace(self._line.kernel(wanted), sources=self.net.source_count)
 
-    def enlarged(self) -> None:
-        """A line's queues take no room."""
-
     def controls(self, sums: Array, detail: int) -> Array:
         """Each source has those of a line."""
         rows, _, *rest = sums.shape
