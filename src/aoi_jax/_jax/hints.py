@@ -44,7 +44,7 @@ def as_one_function(function: Callable[[], T]) -> T:
     @jax.jit
     def one_function(given: list[Array]) -> tuple[list[Array], Array]:
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            read = functools.reduce(jax.lax.bitwise_xor, map(_first_bit, [*given, np.zeros(())]))
+            read = functools.reduce(jax.lax.add, map(_first_number, given), np.float32(0))
             supply = iter(given)
             whole = [next(supply) if a.size else np.zeros(a.shape, a.dtype) for a in program.consts]
             return jax.core.eval_jaxpr(program.jaxpr, whole), read
@@ -57,9 +57,9 @@ def as_one_function(function: Callable[[], T]) -> T:
     )
 
 
-def _first_bit(array: Array) -> Any:
+def _first_number(array: Array) -> Any:
     first = jax.lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
-    return jax.lax.convert_element_type(jax.lax.reshape(first, ()), bool)
+    return jax.lax.convert_element_type(jax.lax.reshape(first, ()), np.float32)
 
 
 def is_small(tree: object, copies: float = 1) -> bool:

@@ -63,21 +63,29 @@ def uniform_pairs(seed: Array, index: Array, draw: Any = 0, *, run: int | None =
 
     The rows come in runs: the high halves of ``run`` outputs, and then their low halves.
     """
-    # Fused with what follows, each output is computed twice, which only an accelerator can spare.
     outputs = jax.jit(_outputs, inline=True)
-    bits: jax.Array = jax.lax.platform_dependent(
-        seed, index, draw, cpu=functools.partial(hints.apart, outputs), default=outputs
+
+    def halves(bits: Array) -> Array:
+        runs = bits.reshape(-1, run or len(bits), bits.shape[1])
+        both = [(runs >> np.uint64(32)).astype(np.uint32), runs.astype(np.uint32)]
+        return jax.lax.concatenate(both, 1).reshape(-1, bits.shape[1])
+
+    # In one loop a CPU would compute each output twice, and then all that follows with vectors
+    # only half full, since the widest numbers of a loop decide how many it takes at once.
+    words = jax.lax.platform_dependent(
+        cpu=lambda: hints.apart(halves, hints.apart(outputs, seed, index, draw)),
+        default=lambda: halves(outputs(seed, index, draw)),
     )
-    runs = bits.reshape(-1, 1, run or len(bits), bits.shape[1])
-    halves = (runs >> np.array([32, 0], np.uint64)[None, :, None, None]).astype(jnp.uint32)
-    numbers = (halves >> 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-31 + 2.0**-32
-    return numbers.reshape(-1, bits.shape[1])
+    return _from_words(words)
 
 
 def uniform_halves(seed: Array, index: Array, draw: int) -> jax.Array:
     """``uniform_pairs`` for one path."""
-    halves = jax.lax.bitcast_convert_type(_outputs(seed, index, draw), jnp.uint32).ravel()
-    return (halves >> 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-31 + 2.0**-32
+    return _from_words(jax.lax.bitcast_convert_type(_outputs(seed, index, draw), np.uint32).ravel())
+
+
+def _from_words(words: jax.Array) -> jax.Array:
+    return (words >> 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-31 + 2.0**-32
 
 
 class AliasTable(NamedTuple):

@@ -6,7 +6,7 @@ spare, so its *wide* forms take all cells at once wherever the steps allow that.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,22 +20,38 @@ T = TypeVar("T")
 UNROLLED = 32  # cells in one turn of an accelerator's loop
 
 
-def states(step: Callable[[T, Array], T], first: T, cells: int, in_place: bool = False) -> T:
+def states(
+    step: Callable[[T, Array], T],
+    first: T,
+    cells: int,
+    in_place: bool = False,
+    over: T | None = None,
+) -> T:
     """The state ``first``, and that after each of ``cells`` steps: (1 + cells, ...).
 
     If each field of the state follows from that field alone, the scan may run ``in_place``: it
     reads the state from the rows that it returns, which saves a third of its time. Where one field
     reads another, XLA would then copy all rows at each step.
+
+    If the result takes the place of other rows in a loop, to write ``over`` those saves copies.
     """
 
-    def write_next(both: tuple[T | None, T], cell: Array) -> tuple[T | None, T]:
-        state, rows = both
+    def room(old: Array, new: Array) -> Array:
+        if old is new:
+            return jnp.broadcast_to(new, (1 + cells, *new.shape))
+        return set_row(old, 0, new)
+
+    Carry = tuple[Any, T | None, T]
+
+    def write_next(carry: Carry, _: None) -> tuple[Carry, None]:
+        cell, state, rows = carry
         state = step(row(rows, cell) if state is None else state, cell)
-        return None if in_place else state, set_row(rows, cell + 1, state)
+        return (cell + 1, None if in_place else state, set_row(rows, cell + 1, state)), None
 
     def scan() -> T:
-        rows = tree_map(lambda a: jnp.broadcast_to(a, (1 + cells, *a.shape)), first)
-        return _scan(write_next, (None if in_place else first, rows), cells)[1]
+        rows = tree_map(room, first if over is None else over, first)
+        start: Carry = (np.int32(0), None if in_place else first, rows)
+        return jax.lax.scan(write_next, start, length=cells)[0][2]
 
     small = all(hints.is_small(field, 1 + cells) for field in jax.tree.leaves(first))
     return hints.as_one_function(scan) if small else scan()
@@ -52,9 +68,13 @@ def summed(term: Callable[[Array], T], cells: int, wide: bool, plain: bool = Tru
     term = jax.jit(term, inline=True)  # so that it is traced once
     like = jax.eval_shape(term, np.int32(0))
 
+    def add_next(carry: tuple[Any, T]) -> tuple[Any, T]:
+        cell, sums = carry
+        return cell + 1, tree_map(jnp.add, sums, term(cell))
+
     def scan() -> T:
-        zeros: T = tree_map(jnp.zeros_like, like)
-        return _scan(lambda sums, cell: tree_map(jnp.add, sums, term(cell)), zeros, cells)
+        start = (np.int32(0), tree_map(jnp.zeros_like, like))
+        return jax.lax.while_loop(lambda carry: carry[0] < cells, add_next, start)[1]
 
     return hints.as_one_function(scan) if plain and hints.is_small(like) else scan()
 
@@ -84,13 +104,16 @@ def filled(first: T, values: T, present: Array) -> T:
     return tree_map(fill, first, values)
 
 
-def rising_sums(first: Array, steps: Array, wide: bool) -> Array:
-    """``first``, which is not negative, and its running sums with the steps. No two are equal."""
+def rising_sums(first: Array, steps: Array, then: Callable[[Array], Array], wide: bool) -> Array:
+    """``first``, which is not negative, and its running sums with the steps. No two are equal.
+
+    Each goes through ``then``, which may replace those past some limit by one number beyond it.
+    """
     tiny = 1e-30  # far from the numbers that a CPU flushes to zero
     if not wide:
         above = 1 + np.finfo(first.dtype).eps
         return states(
-            lambda s, cell: larger(s + row(steps, cell), s * above + tiny),
+            lambda s, cell: then(larger(s + row(steps, cell), s * above + tiny)),
             first,
             len(steps),
             in_place=True,
@@ -99,7 +122,7 @@ def rising_sums(first: Array, steps: Array, wide: bool) -> Array:
     sums = jnp.concatenate([first[None], jnp.maximum(first[None] + jnp.cumsum(steps, 0), tiny)])
     bits = sums.view(f"int{8 * sums.dtype.itemsize}")
     order = jnp.arange(len(sums), dtype=bits.dtype)[:, None]
-    return (jax.lax.cummax(bits - order) + order).view(sums.dtype)
+    return jax.vmap(then)((jax.lax.cummax(bits - order) + order).view(sums.dtype))
 
 
 def larger(one: Array, other: Array | float) -> Array:
@@ -110,10 +133,3 @@ def larger(one: Array, other: Array | float) -> Array:
 def smaller(one: Array, other: Array | float) -> Array:
     """The same for ``jnp.minimum``."""
     return jnp.where(one < other, one, other)
-
-
-def _scan(body: Callable[[T, Array], T], carry: T, cells: int) -> T:
-    def counted(both: tuple[T, Array], _: None) -> tuple[tuple[T, Array], None]:
-        return (body(*both), both[1] + 1), None
-
-    return jax.lax.scan(counted, (carry, jnp.int32(0)), length=cells)[0][0]

@@ -131,6 +131,8 @@ def row(tree: T, index: Array | int) -> T:
     """Entry ``index`` along the first axis of every leaf, without a test for negative indices."""
 
     def one(array: jax.Array) -> jax.Array:
+        if isinstance(index, int):
+            return jax.lax.index_in_dim(array, index, 0, False)
         return cast(
             jax.Array,
             jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False),

@@ -118,22 +118,19 @@ def by_family(
     function: Callable[[Family, Reader], jax.Array],
 ) -> jax.Array:
     """``function`` for the family of one traced clock, or of each in an array of clocks."""
-    code = _at(table.family, clock)
-    offset = _at(table.offset, clock)
-    shape = _parameter(table, clock)
+    code: Any = _at(table.family, clock) if len(families) > 1 else 0
 
     def one(index: int) -> jax.Array:
-        own = (code == index) | (len(families) == 1)
-
         def read(place: Any) -> jax.Array:
-            # The lanes of other families get harmless numbers.
+            own = code == index  # the lanes of other families get harmless numbers
             if families[index] in _PARAMETRIC:
-                return jnp.where(own, shape, 2.0)
-            return jnp.where(own, _at(table.numbers, jnp.where(own, offset + place, 0)), 2.0)
+                return jnp.where(own, _parameter(table, clock), 2.0)
+            at = jnp.where(own, _at(table.offset, clock) + place, 0)
+            return jnp.where(own, _at(table.numbers, at), 2.0)
 
         return function(families[index], read)
 
-    if jnp.ndim(clock):
+    if jnp.ndim(clock) and len(families) > 1:
         return jax.lax.select_n(code, *map(one, range(len(families))))
     return switch(code, one, len(families))
 

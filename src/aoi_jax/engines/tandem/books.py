@@ -72,11 +72,12 @@ class Ledger(NamedTuple):
         form = self.form
         wanted = self.wanted
         stamps = passed.arrivals.stamp
-        times = passed.departures.time
         cells = len(stamps) - 1
         lag = row(self.setting.lags, passed.place)
-        first = jnp.minimum(times[0] - lag, stamps[0])
-        last = jnp.maximum(times[-1] - lag, stamps[-2] + self.setting.lead)
+
+        def span() -> tuple[Array, Array]:
+            first, last = (row(passed.departures, cell).time - lag for cell in (0, cells))
+            return jnp.minimum(first, stamps[0]), jnp.maximum(last, stamps[-2] + self.setting.lead)
 
         def score(cell: Array) -> Score:
             return passed.draw(cell).score(form, self.shared, view and view.at(cell))
@@ -84,7 +85,7 @@ class Ledger(NamedTuple):
         def by_stretch() -> Array:
             scored = scans.mapped(score, cells, form.wide) if wanted.scores else None
             between = functools.partial(self._between, passed, view, lag, scored)
-            return sawtooth.by_stretch(between, self.edges, (first, last))
+            return sawtooth.by_stretch(between, self.edges, span)
 
         plain = not (wanted.samples or wanted.thresholds or form.wide)
         return hints.as_one_function(by_stretch) if plain else by_stretch()
@@ -97,7 +98,7 @@ class Ledger(NamedTuple):
         wanted = self.wanted
         departures = passed.departures
         cells = len(departures.stamp) - 1
-        later = Window(window.opens + lag, window.closes + lag)
+        later = Window(window.edges + lag[None])
 
         def tooth(cell: Array) -> Tooth:
             return Tooth.between(row(departures, cell), row(departures, cell + 1), later)

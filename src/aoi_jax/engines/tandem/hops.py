@@ -59,7 +59,7 @@ def by_cell(seed: Array, first: Array, cells: int, dtype: Any) -> Uniforms:
     """Random numbers for whole tiles of cells after cell ``first``. These cost less."""
     if dtype == np.float64:
         return by_update(seed, first + jnp.arange(1, cells + 1)[:, None])
-    index = first // 2 + jnp.arange(1, cells // 2 + 1)[:, None]
+    index = (first >> 1) + jnp.arange(1, cells // 2 + 1)[:, None]
     return functools.partial(random.uniform_pairs, seed[None], index, run=TILE // 2)
 
 

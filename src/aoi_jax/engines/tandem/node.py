@@ -111,7 +111,11 @@ class Passage(NamedTuple):
 def cross(passage: Passage, nodes: Node) -> Node:
     """The nodes (paths,) before the first cell and after each: (1 + cells, paths)."""
     return scans.states(
-        passage.step, nodes, len(passage.clocks.draw), in_place=not passage.rule.waits
+        passage.step,
+        nodes,
+        len(passage.clocks.draw),
+        in_place=not passage.rule.waits,
+        over=nodes._replace(sent=passage.arrivals),
     )
 
 

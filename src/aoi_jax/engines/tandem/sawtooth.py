@@ -8,15 +8,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from aoi_jax._jax.scans import larger, smaller
-from aoi_jax._jax.tracing import loop
+from aoi_jax._jax.tracing import loop, row
 from aoi_jax.engines.tandem.stream import Update
 
 
 class Window(NamedTuple):
     """A stretch of time to sum over."""
 
-    opens: Array
-    closes: Array
+    edges: Array  # (2, paths)
+
+    @property
+    def opens(self) -> Array:
+        """Its first instant."""
+        return row(self.edges, 0)
+
+    @property
+    def closes(self) -> Array:
+        """The first instant after it."""
+        return row(self.edges, 1)
 
     def holds(self, time: Array) -> Array:
         """Whether a time lies in it."""
@@ -57,7 +66,7 @@ class Tooth(NamedTuple):
 
 
 def by_stretch(
-    between: Callable[[Window], Array], edges: Array, span: tuple[Array, Array]
+    between: Callable[[Window], Array], edges: Array, span: Callable[[], tuple[Array, Array]]
 ) -> Array:
     """The sums ``between`` each two neighbouring edges, for a tile whose times lie in ``span``.
 
@@ -65,15 +74,15 @@ def by_stretch(
     """
     stretches = len(edges) - 1
     if stretches == 1:
-        return between(Window(edges[0], edges[1]))[None]
-    first, last = ((edges[1:-1] <= time[None]).sum(0, dtype=jnp.int32) for time in span)
+        return between(Window(edges))[None]
+    first, last = ((edges[1:-1] <= time[None]).sum(0, dtype=jnp.int32) for time in span())
     order = jnp.arange(1 + stretches, dtype=jnp.int32)[:, None]
 
     def add(turn: Array, sums: Array) -> Array:
         own = first + turn
-        window = Window(*(jnp.where(order == i[None], edges, 0).sum(0) for i in (own, own + 1)))
+        window = Window(jnp.where(order == (own + order[:2])[:, None], edges, 0).sum(1))
         return jnp.where((order[:-1] == own[None])[:, None], between(window)[None], sums)
 
-    like = jax.eval_shape(between, Window(edges[0], edges[1]))
+    like = jax.eval_shape(between, Window(edges[:2]))
     zeros = jnp.zeros((stretches, *like.shape), like.dtype)
     return loop(jnp.int32(0), (last - first).max() + 1, add, zeros)

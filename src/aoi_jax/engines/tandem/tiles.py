@@ -42,10 +42,12 @@ class Tiles(NamedTuple):
         form, _, shared, setting, edges = self.ledger
         uniform = hops.by_cell(setting.seeds[0], cell, self.size, form.dtype)
         gaps = clocks.draw(form.families, shared.table, 0, uniform)
-        stamp = scans.rising_sums(before.stamp, gaps, form.wide)
-        stamp = jnp.where(stamp > (edges[-1] + setting.lags[-1])[None], NEVER, stamp)
+        end = edges[-1] + setting.lags[-1]
+        stamp = scans.rising_sums(
+            before.stamp, gaps, lambda stamp: jnp.where(stamp > end, NEVER, stamp), form.wide
+        )
         order = jnp.arange(1 + self.size)[:, None]
-        delay = jnp.where(order == 0, before.delay[None], 0)
+        delay = jnp.pad(before.delay[None], ((0, self.size), (0, 0)))
         serial = None if before.serial is None else (cell + order + 0 * delay).astype(form.dtype)
         stream = Update(stamp, delay, serial)
         if before.source is not None:
