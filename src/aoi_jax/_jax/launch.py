@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from aoi_jax._jax import devices as hardware
-from aoi_jax._jax import float64, hints, process, sharding
+from aoi_jax._jax import float64, process, sharding
 from aoi_jax._jax.tracing import Array, flatten, tree_map
 
 T = TypeVar("T")
@@ -122,10 +122,7 @@ def _compile(kernel: Steps, devices: tuple[Any, ...], tree: Any, types: Any) -> 
     start: Any = kernel.start
 
     def advance_paths(inputs: Any, shared: Any, state: Any) -> Any:
-        run = functools.partial(kernel.advance, inputs, shared, state, effort)
-        # Our own options keep XLA from splitting operations, so here arrays may be of any size.
-        whole = kernel.is_elementwise and devices[0].platform == "cpu"
-        return hints.as_one_function(run) if whole else run()
+        return kernel.advance(inputs, shared, state, effort)
 
     advance: Any = advance_paths
     if len(devices) > 1:
@@ -135,10 +132,11 @@ def _compile(kernel: Steps, devices: tuple[Any, ...], tree: Any, types: Any) -> 
         start = mapped(start, in_specs=(lanes, PartitionSpec()))
         advance = mapped(advance, in_specs=(lanes, PartitionSpec(), states))
     arguments = (typed(inputs, True), typed(shared, False))
-    started = jax.jit(start).trace(*arguments)
-    state = typed(started.out_info, True)
-    placed = jax.tree.map(lambda a: a.sharding, state)
-    lowered = jax.jit(advance, donate_argnums=2, out_shardings=placed).lower(*arguments, state)
+    with process.collecting_later():
+        started = jax.jit(start).trace(*arguments)
+        state = typed(started.out_info, True)
+        placed = jax.tree.map(lambda a: a.sharding, state)
+        lowered = jax.jit(advance, donate_argnums=2, out_shardings=placed).lower(*arguments, state)
     platform = devices[0].platform
     # Neither compiles on this thread: Ctrl-C there leaves XLA running, which can abort the exit.
     with concurrent.futures.ThreadPoolExecutor(2) as pool:

@@ -1,10 +1,11 @@
 """Guards for programs that run for long, or that fork."""
 
+import contextlib
 import gc
 import mmap
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,6 +63,18 @@ def bound_compiled_code() -> None:
         release_heap()
         _least = _usage()
     _last_count = time.monotonic()
+
+
+@contextlib.contextmanager
+def collecting_later() -> Iterator[None]:
+    """Pause the search for garbage. A trace keeps nearly all of the many objects that it makes."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _usage() -> _Usage:

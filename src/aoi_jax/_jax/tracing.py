@@ -153,12 +153,10 @@ def set_row(tree: T, index: Array | int, value: T) -> T:
     return tree_map(one, tree, value)
 
 
-def add_to_row(array: jax.Array, indices: tuple[Array | int, ...], value: jax.Array) -> jax.Array:
-    """``array.at[indices].add(value)``, in one pass and in place."""
-    start = [jnp.asarray(index, jnp.int32) for index in (*indices, *[0] * value.ndim)]
-    value = value.reshape((1,) * len(indices) + value.shape)
-    old = jax.lax.dynamic_slice(array, start, value.shape, allow_negative_indices=False)
-    return jax.lax.dynamic_update_slice(array, old + value, start, allow_negative_indices=False)
+def add_to_row(array: jax.Array, index: Array | int, value: jax.Array) -> jax.Array:
+    """``array.at[index].add(value)``, in one pass and in place."""
+    old = jax.lax.dynamic_slice_in_dim(array, index, 1, allow_negative_indices=False)
+    return set_row(array, index, old + value[None])
 
 
 def inverse(matrices: Array) -> Array:

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from aoi_jax._jax import hints, scans
-from aoi_jax._jax.tracing import add_to_row, loop, row, set_row, tree_map
+from aoi_jax._jax.tracing import add_to_row, row, set_row, tree_map
 from aoi_jax.engines import clocks
 from aoi_jax.engines.tandem import sawtooth, scores, sources
 from aoi_jax.engines.tandem.hops import Form, Shared
@@ -27,6 +26,18 @@ class Books(NamedTuple):
 
     sums: Array  # (1 + nodes, sources, stretches, totals + controls + scores, paths), float64
     known: Update | None  # (1 + nodes, sources, paths): each one's latest, if there are several
+
+    def entered(self, place: Array | int, entry: "Entry") -> "Books":
+        """The books with a tile more at one place."""
+        sums = add_to_row(self.sums, place, entry.added)
+        return Books(sums, set_row(self.known, place, entry.known))
+
+
+class Entry(NamedTuple):
+    """What a tile brings to the books of one place."""
+
+    added: Array
+    known: Update | None
 
 
 class Passed(NamedTuple):
@@ -49,23 +60,18 @@ class Ledger(NamedTuple):
     setting: Setting
     edges: Array  # the setting's, from the block's origin
 
-    def entered(self, books: Books, passed: Passed) -> Books:
-        """The books with a tile more at one place."""
-        place = passed.place
-        if books.known is None:
-            return Books(add_to_row(books.sums, (place, 0), self._sums(passed, None)), None)
+    def entry(self, known: Update | None, passed: Passed) -> Entry:
+        """What a tile brings to a place, where each source's latest update was ``known``."""
+        if known is None:
+            return Entry(self._sums(passed, None)[None], None)
 
-        def enter(source: Array, both: tuple[Array, Update]) -> tuple[Array, Update]:
-            sums, known = both
+        def of_source(source: Array) -> Entry:
             own = sources.only_of(source, row(known, source), passed.departures, self.form.wide)
             view = View(source, row(self.setting.shares, source).astype(self.form.dtype), own)
             added = self._sums(passed._replace(departures=own), view)
-            latest = row(own, len(own.stamp) - 1)
-            return add_to_row(sums, (place, source), added), set_row(known, source, latest)
+            return Entry(added, row(own, len(own.stamp) - 1))
 
-        before = (books.sums, row(books.known, place))
-        sums, known = loop(np.int32(0), len(self.setting.shares), enter, before)
-        return Books(sums, set_row(books.known, place, known))
+        return scans.mapped(of_source, len(self.setting.shares), wide=False)
 
     def _sums(self, passed: Passed, view: View | None) -> Array:
         """(stretches, rows, paths): what a tile adds, for the only source or in the view of one."""

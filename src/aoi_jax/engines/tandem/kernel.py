@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aoi_jax._jax import random
+from aoi_jax._jax import hints, random
 from aoi_jax._jax.tracing import row
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import FirstDraw, Kernel, PathInputs
@@ -20,7 +20,6 @@ from aoi_jax.engines.in_step import InStep
 from aoi_jax.engines.tandem import hops, scores, stages
 from aoi_jax.engines.tandem.books import Books, Ledger
 from aoi_jax.engines.tandem.hops import TILE, Form, Shared
-from aoi_jax.engines.tandem.node import Node
 from aoi_jax.engines.tandem.setting import Setting
 from aoi_jax.engines.tandem.stages import Block
 from aoi_jax.engines.tandem.stream import Update, start_marker
@@ -36,21 +35,30 @@ _DRAWN_AT_ONCE = (Exponential, Deterministic, Uniform, LogNormal, Pareto)
 _FEWEST_PADDED = 16  # nodes, of a line that is squeezed
 
 
+class Paths(NamedTuple):
+    """All that changes as the paths run."""
+
+    progress: Array  # 1 when every node has reached the end of the window
+    origin: Array  # float64: the time that stamps are counted from
+    generated: Array  # cells so far
+    line: Block
+
+
 class LineBlock(NamedTuple):
     """A block of paths between two calls. Every last axis is the path."""
 
-    progress: Array  # 1 when every node has reached the end of the window
-    books: Books
-    origin: Array  # float64: the time that stamps are counted from
-    generated: Array  # cells so far
-    source: Update  # the last update generated
-    nodes: Node  # with the node as a first axis
+    paths: Paths
     setting: Setting  # it never changes, and is worked out once
+
+    @property
+    def progress(self) -> Array:
+        """Of each path, from 0 to 1."""
+        return self.paths.progress
 
     @property
     def sums(self) -> Array:
         """All that is summed so far."""
-        return self.books.sums
+        return self.paths.line.books.sums
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +70,7 @@ class LineKernel(Kernel):
     wanted: Wanted
     with_source: bool = False
     sources: int = 1  # that share the line. If there are several, ``chances`` are their shares.
+    is_launched: bool = False  # by us, whose options keep XLA from splitting any operation
 
     def on(self, platform: str) -> "LineKernel":
         """The form that suits a JAX platform."""
@@ -89,7 +98,7 @@ class LineKernel(Kernel):
         shared = Shared(
             table._replace(**by_clock), pad(shared.discipline), stages.first_nodes(self.nodes, room)
         )
-        return dataclasses.replace(self, nodes=room), inputs, shared
+        return dataclasses.replace(self, nodes=room, is_launched=True), inputs, shared
 
     @property
     def bytes_per_path(self) -> int:
@@ -101,11 +110,13 @@ class LineKernel(Kernel):
 
     @property
     def is_elementwise(self) -> bool:
-        """A user's function may do either, and so does a draw by rejection."""
+        return self._hops_are_elementwise and not (self._squeezes or self.wanted.scores)
+
+    @property
+    def _hops_are_elementwise(self) -> bool:
+        """A user's function may scatter or reduce, and a draw by rejection reduces."""
         simple = all(family in _DRAWN_AT_ONCE for family in self.form.families)
-        return simple and not (
-            self._squeezes or self.form.wide or self.wanted.samples or self.wanted.scores
-        )
+        return self.is_launched and simple and not (self.form.wide or self.wanted.samples)
 
     @property
     def stamp_spacing(self) -> float:
@@ -156,14 +167,11 @@ class LineKernel(Kernel):
         rows = self.wanted.rows + self._controls + scores.score_rows(self.wanted)
         entries = (1 + self.nodes, self.sources)
         known = self._markers(*entries, paths)._replace(source=None) if self.sources > 1 else None
+        books = Books(jnp.zeros((*entries, 1 + self.wanted.windows, rows, paths)), known)
+        line = Block(self._markers(paths), nodes, books)
         return LineBlock(
-            progress=jnp.zeros(paths),
-            books=Books(jnp.zeros((*entries, 1 + self.wanted.windows, rows, paths)), known),
-            origin=jnp.zeros(paths),
-            generated=jnp.zeros(paths, jnp.int64),
-            source=self._markers(paths),
-            nodes=nodes,
-            setting=Setting.of(inputs, self.wanted, self.sources, self.form.dtype),
+            Paths(jnp.zeros(paths), jnp.zeros(paths), jnp.zeros(paths, jnp.int64), line),
+            Setting.of(inputs, self.wanted, self.sources, self.form.dtype),
         )
 
     def totals(self, sums: Array) -> Totals:
@@ -188,49 +196,43 @@ class LineKernel(Kernel):
         self, inputs: PathInputs, shared: Shared, state: LineBlock, effort: float
     ) -> LineBlock:
         """Run until the paths end, or for about ``effort`` hops of each."""
-        setting = state.setting
         shared = shared._replace(table=shared.table._replace(parameter=inputs.shapes))
-        tile = TILE if self._squeezes else self._capacity
-        stop = state.generated[0] + effort / self.nodes**0.5
 
-        def unfinished(carry: tuple[LineBlock, Update]) -> Array:
-            return cast(Array, (carry[0].generated[0] < stop) & jnp.any(carry[0].progress < 1))
+        def run() -> Paths:
+            stop = state.paths.generated[0] + effort / self.nodes**0.5
 
-        def one_block(carry: tuple[LineBlock, Update]) -> tuple[LineBlock, Update]:
-            state, buffer = carry
-            ahead = (setting.edges - state.origin[None]).astype(self.form.dtype)
-            tiles = Tiles(
-                Ledger(self.form, self.wanted, shared, setting, ahead), self.with_source, tile
-            )
-            block = Block(state.source, state.nodes, state.books)
-            if self._squeezes:
-                block, buffer = stages.in_stages(tiles, state.generated[0], block, buffer)
-            else:
-                block = stages.in_one_stage(tiles, state.generated[0], block)
-            ended = row(block.nodes.sent, shared.stages[-1] - 1).is_end
-            return self._moved_on(state, block, ended), buffer
+            def unfinished(carry: tuple[Paths, Update]) -> Array:
+                return cast(Array, (carry[0].generated[0] < stop) & jnp.any(carry[0].progress < 1))
 
-        buffer = self._markers(1 + self._capacity * self._squeezes, len(inputs.seed))
-        return jax.lax.while_loop(unfinished, one_block, (state, buffer))[0]
+            buffer = self._markers(1 + self._capacity * self._squeezes, len(inputs.seed))
+            return jax.lax.while_loop(
+                unfinished,
+                lambda carry: self._one_block(shared, state.setting, *carry),
+                (state.paths, buffer),
+            )[0]
 
-    def _moved_on(self, state: LineBlock, block: Block, ended: Array) -> LineBlock:
-        """The state after a block, with the origin at the last stamp. It is whole, and so exact."""
-        shift = jnp.where(block.source.is_end, 0, jnp.floor(block.source.stamp))
+        return state._replace(paths=hints.as_one_function(run) if self.is_elementwise else run())
 
-        def earlier(update: Update) -> Update:
-            return update._replace(stamp=update.stamp - jnp.broadcast_to(shift, update.stamp.shape))
+    def _one_block(
+        self, shared: Shared, setting: Setting, paths: Paths, buffer: Update
+    ) -> tuple[Paths, Update]:
+        """Pass a block through the line, and move the origin to its last stamp."""
+        ahead = (setting.edges - paths.origin[None]).astype(self.form.dtype)
+        ledger = Ledger(self.form, self.wanted, shared, setting, ahead)
+        size = TILE if self._squeezes else self._capacity
+        tiles = Tiles(ledger, self.with_source, size, self._hops_are_elementwise)
+        if self._squeezes:
+            block, buffer = stages.in_stages(tiles, paths.generated[0], paths.line, buffer)
+        else:
+            block = stages.in_one_stage(tiles, paths.generated[0], paths.line)
 
-        known = block.books.known
-        origin = state.origin + shift
-        end = state.setting.edges[-1] + state.setting.lags[-1]
-        return state._replace(
-            progress=jnp.where(ended, 1, jnp.minimum(origin / (end + 1), 0.999)),
-            books=block.books._replace(known=known and earlier(known)),
-            origin=origin,
-            generated=state.generated + self._capacity,
-            source=earlier(block.source),
-            nodes=block.nodes._replace(sent=earlier(block.nodes.sent)),
-        )
+        shift = jnp.where(block.source.is_end, 0, jnp.floor(block.source.stamp))  # whole, so exact
+        origin = paths.origin + shift
+        ended = row(block.nodes.sent, shared.stages[-1] - 1).is_end
+        end = setting.edges[-1] + setting.lags[-1]
+        progress = jnp.where(ended, 1, jnp.minimum(origin / (end + 1), 0.999))
+        generated = paths.generated + self._capacity
+        return Paths(progress, origin, generated, block.earlier(shift)), buffer
 
     def _markers(self, *shape: int) -> Update:
         marker = start_marker(shape, self.form.dtype, numbered=self.form.coupled)

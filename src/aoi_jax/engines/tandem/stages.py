@@ -14,12 +14,12 @@ from jax import Array
 
 from aoi_jax._jax import scans
 from aoi_jax._jax.records import choose
-from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, set_row, tree_map
-from aoi_jax.engines.tandem.books import Books
+from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, tree_map
+from aoi_jax.engines.tandem.books import Books, Entry
 from aoi_jax.engines.tandem.hops import TILE
 from aoi_jax.engines.tandem.node import Node
 from aoi_jax.engines.tandem.stream import Update
-from aoi_jax.engines.tandem.tiles import Tile, Tiles
+from aoi_jax.engines.tandem.tiles import Generated, Tile, Tiles
 
 LONGEST_UNSQUEEZED = 6  # nodes
 _FIRST_STAGES = (3, 10, 28)  # the nodes before which a stream is squeezed
@@ -31,8 +31,21 @@ class Block(NamedTuple):
     """What a block changes."""
 
     source: Update  # the last update generated
-    nodes: Node
+    nodes: Node  # with the node as a first axis
     books: Books
+
+    def earlier(self, shift: Array) -> "Block":
+        """The same, with its stamps counted from an origin that is so much later."""
+
+        def moved(update: Update) -> Update:
+            return update._replace(stamp=update.stamp - jnp.broadcast_to(shift, update.stamp.shape))
+
+        known = self.books.known
+        return Block(
+            moved(self.source),
+            self.nodes._replace(sent=moved(self.nodes.sent)),
+            self.books._replace(known=known and moved(known)),
+        )
 
 
 class Squeezed(NamedTuple):
@@ -58,8 +71,8 @@ def first_nodes(nodes: int, room: int) -> Host:
 
 def in_one_stage(tiles: Tiles, cell: Array, block: Block) -> Block:
     """Pass one tile, whose first cell has the number ``cell``, through the whole line."""
-    stream, books, gap_scores = tiles.generate(cell, block.source, block.books)
-    tile = Tile(stream, block.nodes, books)
+    stream, entry, gap_scores = tiles.generate(cell, block.source, block.books)
+    tile = Tile(stream, block.nodes, block.books.entered(0, entry))
     tile = tiles.through(0, tiles.ledger.shared.stages[-1], cell, gap_scores, tile)
     return Block(row(stream, tiles.size), tile.nodes, tile.books)
 
@@ -95,10 +108,10 @@ def _stage(
     def one_tile(carry: Carry) -> Carry:
         offset, before, block, out = carry
 
-        def generate(cells: Update, own: Books) -> tuple[Update, Books, Array | None]:
-            return tiles.generate(cell + offset, before, own)
+        def generate(cells: Update) -> Generated:
+            return tiles.generate(cell + offset, before, block.books)
 
-        def read(cells: Update, own: Books) -> tuple[Update, Books, Array | None]:
+        def read(cells: Update) -> Generated:
             order = offset + jnp.arange(1 + TILE, dtype=jnp.int32)[:, None]
             stream = tree_map(
                 lambda a: jax.lax.dynamic_slice_in_dim(
@@ -110,15 +123,12 @@ def _stage(
                 order > given.used[None], tree_map(lambda a: a[None], given.final), stream
             )
             stream = choose(order == offset, tree_map(lambda a: a[None], before), stream)
-            return (
-                stream,
-                own,
-                jnp.zeros_like(stream.stamp[1:]) if tiles.passes_gap_scores else None,
-            )
+            nothing = jnp.zeros(block.books.sums.shape[1:], stream.stamp.dtype)
+            gap_scores = jnp.zeros_like(stream.stamp[1:]) if tiles.passes_gap_scores else None
+            return Generated(stream, Entry(nothing, row(block.books.known, 0)), gap_scores)
 
-        own = tree_map(lambda a: a[:1], block.books)  # a branch would copy all the books
-        arrivals, own, gap_scores = jax.lax.cond(first == 0, generate, read, out.cells, own)
-        tile = Tile(arrivals, block.nodes, set_row(block.books, 0, own))
+        arrivals, entry, gap_scores = jax.lax.cond(first == 0, generate, read, out.cells)
+        tile = Tile(arrivals, block.nodes, block.books.entered(0, entry))
         tile = tiles.through(first, stop, cell + offset, gap_scores, tile)
         # The last stage squeezes nothing. A branch in place of this loop would copy the buffer.
         out = loop(

@@ -1,18 +1,21 @@
 """One tile of cells: the source fills it, and each node in turn passes it on and is measured."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from aoi_jax._jax import scans
+from aoi_jax._jax import hints, scans
 from aoi_jax._jax.tracing import loop, row, set_row
 from aoi_jax.engines import clocks
 from aoi_jax.engines.tandem import hops, sources
-from aoi_jax.engines.tandem.books import Books, Ledger, Passed
+from aoi_jax.engines.tandem.books import Books, Entry, Ledger, Passed
 from aoi_jax.engines.tandem.node import Clock, Node
 from aoi_jax.engines.tandem.scores import Gap, Service
 from aoi_jax.engines.tandem.stream import NEVER, Update
+
+T = TypeVar("T")
 
 
 class Tile(NamedTuple):
@@ -23,22 +26,35 @@ class Tile(NamedTuple):
     books: Books
 
 
+class Generated(NamedTuple):
+    """A tile as it leaves the source."""
+
+    stream: Update
+    entry: Entry
+    gap_scores: Array | None  # if the first node needs them
+
+
 class Tiles(NamedTuple):
     """What the tiles of one block have in common."""
 
     ledger: Ledger
     with_source: bool
     size: int  # cells in each
+    in_one_function: bool  # whether all that happens to a tile at a place may be compiled so
 
     @property
     def passes_gap_scores(self) -> bool:
         """Whether the first node needs the source's scores, for the controls of a queue."""
         return self.ledger.form.has_queues and self.ledger.wanted.controls
 
-    def generate(
-        self, cell: Array, before: Update, books: Books
-    ) -> tuple[Update, Books, Array | None]:
-        """The source's tile after an update, the books, and if need be its gaps' scores."""
+    def generate(self, cell: Array, before: Update, books: Books) -> Generated:
+        """The source's tile after an update."""
+        return self._compiled(lambda: self._at_source(cell, before, row(books.known, 0)))
+
+    def _compiled(self, function: Callable[[], T]) -> T:
+        return hints.as_one_function(function) if self.in_one_function else function()
+
+    def _at_source(self, cell: Array, before: Update, known: Update | None) -> Generated:
         form, _, shared, setting, edges = self.ledger
         uniform = hops.by_cell(setting.seeds[0], cell, self.size, form.dtype)
         gaps = clocks.draw(form.families, shared.table, 0, uniform)
@@ -58,13 +74,15 @@ class Tiles(NamedTuple):
             return Gap(row(gaps, at), row(stream, at), row(stream, at + 1))
 
         passed = Passed(0, self.with_source, stream, stream, gap, uniform)
-        books = self.ledger.entered(books, passed)
+        entry = self.ledger.entry(known, passed)
         if not self.passes_gap_scores:
-            return stream, books, None
+            return Generated(stream, entry, None)
         gap_scores = clocks.scores(form.families, shared.table, 0, gaps, gaps, True)[0]
-        return stream, books, gap_scores.astype(form.dtype)
+        return Generated(stream, entry, gap_scores.astype(form.dtype))
 
-    def _hop(self, place: Array, cell: Array, gap_scores: Array | None, tile: Tile) -> Tile:
+    def _at_node(
+        self, place: Array, cell: Array, gap_scores: Array | None, tile: Tile
+    ) -> tuple[Update, Node, Entry]:
         """Draw a tile's clocks for the node at a place, pass it through, and measure that."""
         form, _, shared, setting, _ = self.ledger
         arrivals = tile.stream
@@ -89,16 +107,18 @@ class Tiles(NamedTuple):
             return Service(index, mean, row(draws, at), *updates, *states, row(gap_scores, at))
 
         passed = Passed(place, True, arrivals, nodes.sent, service, uniform)
-        last = set_row(tile.nodes, index, row(nodes, self.size))
-        return Tile(nodes.sent, last, self.ledger.entered(tile.books, passed))
+        entry = self.ledger.entry(row(tile.books.known, place), passed)
+        return nodes.sent, row(nodes, self.size), entry
 
     def through(
         self, first: Array | int, stop: Array, cell: Array, gap_scores: Array | None, tile: Tile
     ) -> Tile:
         """Pass a tile through the nodes ``first`` up to ``stop``."""
-        return loop(
-            jnp.int32(first + 1),
-            stop + 1,
-            lambda at, tile: self._hop(at, cell, gap_scores, tile),
-            tile,
-        )
+
+        def hop(place: Array, tile: Tile) -> Tile:
+            sent, node, entry = self._compiled(lambda: self._at_node(place, cell, gap_scores, tile))
+            return Tile(
+                sent, set_row(tile.nodes, place - 1, node), tile.books.entered(place, entry)
+            )
+
+        return loop(jnp.int32(first + 1), stop + 1, hop, tile)
