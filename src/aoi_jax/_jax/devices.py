@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 THREADS = "AOI_JAX_THREADS"
 MAX_THREADS = 1024
+_FEW_PARTS = 3  # of a small program, to compile at once: each part costs more than one loop does
 _OPTIONS_MAY_GO = (0, 10, 3)  # from this version of JAX on, XLA may lack some of its options
 
 
@@ -42,6 +43,7 @@ def compiler_options(platform: str, long_step: bool, elementwise: bool = False) 
     # Each core has a block of its own, so XLA must not also split a block's operations among them.
     # XLA compiles a small loop as one function, whose reductions it then fails to vectorise.
     passes = "cpu-parallel-task-assigner" + ",small-while-loop-hoisting" * long_step
+    passes += ",tree_reduction_rewriter" * elementwise  # its one test of all paths needs no tree
     options = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_disable_hlo_passes": passes,
@@ -49,6 +51,7 @@ def compiler_options(platform: str, long_step: bool, elementwise: bool = False) 
     }
     if elementwise:  # plain loops run about as fast so, and compile in four fifths of the time
         options["xla_backend_optimization_level"] = 1
+        options["xla_cpu_parallel_codegen_split_count"] = _FEW_PARTS
     return options if platform == "cpu" and hints.ENABLED else {}
 
 

@@ -87,7 +87,7 @@ def _compiled(lowered: Any, options: dict[str, Any]) -> Callable[..., Any]:
 
 def _options(kernel: Steps, platform: str) -> dict[str, Any]:
     options = hardware.compiler_options(platform, kernel.long_step, kernel.is_elementwise)
-    return options | hardware.quick_compiling(platform, kernel.takes_turns)
+    return options | hardware.quick_compiling(platform, kernel.takes_turns or kernel.is_elementwise)
 
 
 @functools.lru_cache(maxsize=48)  # each holds hundreds of memory maps, which the system limits

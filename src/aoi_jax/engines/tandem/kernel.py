@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aoi_jax._jax import hints, random
+from aoi_jax._jax import random
 from aoi_jax._jax.tracing import row
 from aoi_jax.engines import clocks
 from aoi_jax.engines.base import FirstDraw, Kernel, PathInputs
@@ -197,21 +197,17 @@ class LineKernel(Kernel):
     ) -> LineBlock:
         """Run until the paths end, or for about ``effort`` hops of each."""
         shared = shared._replace(table=shared.table._replace(parameter=inputs.shapes))
+        stop = state.paths.generated[0] + effort / self.nodes**0.5
 
-        def run() -> Paths:
-            stop = state.paths.generated[0] + effort / self.nodes**0.5
+        def unfinished(carry: tuple[Paths, Update]) -> Array:
+            return cast(Array, (carry[0].generated[0] < stop) & jnp.any(carry[0].progress < 1))
 
-            def unfinished(carry: tuple[Paths, Update]) -> Array:
-                return cast(Array, (carry[0].generated[0] < stop) & jnp.any(carry[0].progress < 1))
+        def one_block(carry: tuple[Paths, Update]) -> tuple[Paths, Update]:
+            return self._one_block(shared, state.setting, *carry)
 
-            buffer = self._markers(1 + self._capacity * self._squeezes, len(inputs.seed))
-            return jax.lax.while_loop(
-                unfinished,
-                lambda carry: self._one_block(shared, state.setting, *carry),
-                (state.paths, buffer),
-            )[0]
-
-        return state._replace(paths=hints.as_one_function(run) if self.is_elementwise else run())
+        buffer = self._markers(1 + self._capacity * self._squeezes, len(inputs.seed))
+        paths, _ = jax.lax.while_loop(unfinished, one_block, (state.paths, buffer))
+        return state._replace(paths=paths)
 
     def _one_block(
         self, shared: Shared, setting: Setting, paths: Paths, buffer: Update
