@@ -19,6 +19,7 @@ T = TypeVar("T")
 THREADS = "AOI_JAX_THREADS"
 MAX_THREADS = 1024
 _FEW_PARTS = 3  # of a small program, to compile at once: each part costs more than one loop does
+_SMALL_STATE = 2**22  # bytes
 _OPTIONS_MAY_GO = (0, 10, 3)  # from this version of JAX on, XLA may lack some of its options
 
 
@@ -55,10 +56,10 @@ def compiler_options(platform: str, long_step: bool, elementwise: bool = False) 
     return options if platform == "cpu" and hints.ENABLED else {}
 
 
-def starting_options(platform: str, elementwise: bool) -> dict[str, Any]:
+def starting_options(platform: str, elementwise: bool, state: object) -> dict[str, Any]:
     """For a kernel's state at time zero. A small one is made sooner than its code is optimised."""
     options = quick_compiling(platform)
-    if elementwise and platform == "cpu" and hints.ENABLED:
+    if elementwise and hints.size(state) <= _SMALL_STATE and platform == "cpu" and hints.ENABLED:
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
     return options
 

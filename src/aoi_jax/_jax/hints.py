@@ -4,7 +4,6 @@ They change the speed, and never a result. ``AOI_JAX_HINTS=0`` leaves all of the
 """
 
 import contextvars
-import functools
 import math
 import os
 from collections.abc import Callable
@@ -23,35 +22,39 @@ _SMALL = 2**18  # bytes: half of what XLA splits among threads
 _inside = contextvars.ContextVar("inside_one_function", default=False)
 
 
-def as_one_function(function: Callable[[], T]) -> T:
+def as_one_function(function: Callable[..., T], *carried: object) -> T:
     """Call a function so that XLA compiles all of it, loops included, into one piece of code.
 
     Its runtime would else dispatch each small operation of a loop as a task of its own, which
     takes 4 to 30 times as long. Such a function cannot start threads or call XLA's libraries. So
-    any array that it makes must pass ``is_small``, and it must not scatter or reduce a long axis.
+    it must not scatter or reduce a long axis, and any array that it makes must pass ``is_small``,
+    unless our own options are in force.
+
+    Its arguments are changed in place. A loop of the function must carry them to its result.
     """
     if not ENABLED or _inside.get():
-        return function()
+        return function(*carried)
     token = _inside.set(True)
     try:
-        program, shapes = jax.make_jaxpr(function, return_shape=True)()
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*carried)
     finally:
         _inside.reset(token)
 
-    # XLA aborts on a parameter that its own simplifying leaves unused, so each is read once, and
-    # an empty array is none. The barriers keep it from folding a constant into the call, and from
-    # dropping that read.
+    # XLA aborts on a parameter that its own simplifying leaves unused, so each constant is read
+    # once, and an empty array is none. The barriers keep it from folding a constant into the call,
+    # and from dropping that read.
     @jax.jit
-    def one_function(given: list[Array]) -> tuple[list[Array], Array]:
+    def one_function(given: list[Array], carried: list[Array]) -> tuple[list[Array], Any]:
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            read = functools.reduce(jax.lax.add, map(_first_number, given), np.float32(0))
+            read = sum(map(_first_number, given), np.float32(0))
             supply = iter(given)
             whole = [next(supply) if a.size else np.zeros(a.shape, a.dtype) for a in program.consts]
-            return jax.core.eval_jaxpr(program.jaxpr, whole), read
+            return jax.core.eval_jaxpr(program.jaxpr, whole, *carried), read
 
-    given = jax.lax.optimization_barrier([array for array in program.consts if array.size])
+    constants = [array for array in program.consts if array.size]
+    arguments = jax.lax.optimization_barrier((constants, jax.tree.leaves(carried)))
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        found = one_function(given)
+        found = one_function(*arguments)
     return cast(
         T, jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.optimization_barrier(found)[0])
     )
@@ -64,8 +67,12 @@ def _first_number(array: Array) -> Any:
 
 def is_small(tree: object, copies: float = 1) -> bool:
     """Whether so many copies of these arrays may be made inside one function."""
-    leaves = jax.tree.leaves(tree)
-    return copies * sum(math.prod(a.shape) * a.dtype.itemsize for a in leaves) <= _SMALL
+    return copies * size(tree) <= _SMALL
+
+
+def size(tree: object) -> int:
+    """The bytes of some arrays, or of their types."""
+    return int(sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(tree)))
 
 
 def apart(function: Callable[..., Array], *arguments: Array) -> Array:

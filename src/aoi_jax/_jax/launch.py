@@ -141,7 +141,7 @@ def _compile(kernel: Steps, devices: tuple[Any, ...], tree: Any, types: Any) -> 
     # Neither compiles on this thread: Ctrl-C there leaves XLA running, which can abort the exit.
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         advancing = pool.submit(_compiled, lowered, _options(kernel, platform))
-        options = hardware.starting_options(platform, kernel.is_elementwise)
+        options = hardware.starting_options(platform, kernel.is_elementwise, state)
         starting = pool.submit(_compiled, started.lower(), options)
         # Ctrl-C in the pool's own join would make Python forget that a thread still runs.
         concurrent.futures.wait([advancing, starting])

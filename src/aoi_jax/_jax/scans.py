@@ -5,8 +5,10 @@ as one function, and keeps its rows in place. An accelerator pays for each launc
 spare, so its *wide* forms take all cells at once wherever the steps allow that.
 """
 
+import functools
+import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +16,11 @@ import numpy as np
 from jax import Array
 
 from aoi_jax._jax import hints
-from aoi_jax._jax.tracing import row, set_row, tree_map
+from aoi_jax._jax.tracing import IN_BOUNDS, row, set_row, tree_map
 
 T = TypeVar("T")
 UNROLLED = 32  # cells in one turn of an accelerator's loop
+_NEIGHBOURS = 8  # paths that are scattered together, so that they share the lines of a cache
 
 
 def states(
@@ -41,17 +44,15 @@ def states(
             return jnp.broadcast_to(new, (1 + cells, *new.shape))
         return set_row(old, 0, new)
 
-    Carry = tuple[Any, T | None, T]
-
-    def write_next(carry: Carry, _: None) -> tuple[Carry, None]:
+    def write_next(carry: Any, _: None) -> tuple[Any, None]:
         cell, state, rows = carry
         state = step(row(rows, cell) if state is None else state, cell)
         return (cell + 1, None if in_place else state, set_row(rows, cell + 1, state)), None
 
     def scan() -> T:
         rows = tree_map(room, first if over is None else over, first)
-        start: Carry = (np.int32(0), None if in_place else first, rows)
-        return jax.lax.scan(write_next, start, length=cells)[0][2]
+        start = (np.int32(0), None if in_place else first, rows)
+        return cast(T, jax.lax.scan(write_next, start, length=cells)[0][2])
 
     small = all(hints.is_small(field, 1 + cells) for field in jax.tree.leaves(first))
     return hints.as_one_function(scan) if small else scan()
@@ -68,13 +69,9 @@ def summed(term: Callable[[Array], T], cells: int, wide: bool, plain: bool = Tru
     term = jax.jit(term, inline=True)  # so that it is traced once
     like = jax.eval_shape(term, np.int32(0))
 
-    def add_next(carry: tuple[Any, T]) -> tuple[Any, T]:
-        cell, sums = carry
-        return cell + 1, tree_map(jnp.add, sums, term(cell))
-
     def scan() -> T:
-        start = (np.int32(0), tree_map(jnp.zeros_like, like))
-        return jax.lax.while_loop(lambda carry: carry[0] < cells, add_next, start)[1]
+        zeros: T = tree_map(jnp.zeros_like, like)
+        return _repeated(lambda cell, sums: tree_map(jnp.add, sums, term(cell)), zeros, cells)
 
     return hints.as_one_function(scan) if plain and hints.is_small(like) else scan()
 
@@ -102,6 +99,39 @@ def filled(first: T, values: T, present: Array) -> T:
         return jnp.take_along_axis(rows, latest, 0, mode="promise_in_bounds")
 
     return tree_map(fill, first, values)
+
+
+def scattered(rows: T, places: Array, values: T, by_loop: bool) -> T:
+    """The ``rows``, with each path's ``values`` (cells, paths) written in turn at its ``places``.
+
+    One function cannot hold a scatter. It needs the form ``by_loop``, which is also quicker.
+    """
+    cells, paths = places.shape
+    width = math.gcd(paths, _NEIGHBOURS)
+
+    def put_cell(first: Array, cell: Array, flat: T) -> T:
+        own = functools.partial(
+            jax.lax.dynamic_slice,
+            start_indices=(cell, first),
+            slice_sizes=(1, width),
+            allow_negative_indices=False,
+        )
+        place, value = tree_map(lambda a: own(a).ravel(), (places, values))
+        start = place.astype(np.uint32) * paths + first
+        for path in range(width):
+            flat = set_row(flat, row(start, path) + path, row(value, path))
+        return flat
+
+    def put_paths(group: Array, flat: T) -> T:
+        return _repeated(functools.partial(put_cell, group * width), flat, cells, np.uint32)
+
+    flat = tree_map(jnp.ravel, rows)
+    if by_loop:
+        flat = _repeated(put_paths, flat, paths // width, np.uint32)
+    else:
+        at = (places * paths + jnp.arange(paths, dtype=places.dtype)[None]).ravel()
+        flat = tree_map(lambda old, new: old.at[at].set(new.ravel(), **IN_BOUNDS), flat, values)
+    return tree_map(lambda a: a.reshape(-1, paths), flat)
 
 
 def rising_sums(first: Array, steps: Array, then: Callable[[Array], Array], wide: bool) -> Array:
@@ -133,3 +163,12 @@ def larger(one: Array, other: Array | float) -> Array:
 def smaller(one: Array, other: Array | float) -> Array:
     """The same for ``jnp.minimum``."""
     return jnp.where(one < other, one, other)
+
+
+def _repeated(body: Callable[[Array, T], T], state: T, count: int, dtype: Any = np.int32) -> T:
+    """``lax.fori_loop``, which would become a scan, with a second counter to compile."""
+
+    def turn(both: tuple[Any, T]) -> tuple[Any, T]:
+        return both[0] + 1, body(*both)
+
+    return cast(T, jax.lax.while_loop(lambda both: both[0] < count, turn, (dtype(0), state))[1])

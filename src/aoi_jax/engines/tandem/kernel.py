@@ -110,10 +110,6 @@ class LineKernel(Kernel):
 
     @property
     def is_elementwise(self) -> bool:
-        return self._hops_are_elementwise and not (self._squeezes or self.wanted.scores)
-
-    @property
-    def _hops_are_elementwise(self) -> bool:
         """A user's function may scatter or reduce, and a draw by rejection reduces."""
         simple = all(family in _DRAWN_AT_ONCE for family in self.form.families)
         return self.is_launched and simple and not (self.form.wide or self.wanted.samples)
@@ -216,7 +212,7 @@ class LineKernel(Kernel):
         ahead = (setting.edges - paths.origin[None]).astype(self.form.dtype)
         ledger = Ledger(self.form, self.wanted, shared, setting, ahead)
         size = TILE if self._squeezes else self._capacity
-        tiles = Tiles(ledger, self.with_source, size, self._hops_are_elementwise)
+        tiles = Tiles(ledger, self.with_source, size, self.is_elementwise)
         if self._squeezes:
             block, buffer = stages.in_stages(tiles, paths.generated[0], paths.line, buffer)
         else:

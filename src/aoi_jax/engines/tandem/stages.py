@@ -5,6 +5,7 @@ grows as the square root of the number of nodes. The cell in which a node decide
 depends on that path alone, so clocks can still be drawn by cell.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array
 
 from aoi_jax._jax import scans
 from aoi_jax._jax.records import choose
-from aoi_jax._jax.tracing import IN_BOUNDS, Host, loop, row, tree_map
+from aoi_jax._jax.tracing import Host, loop, row, tree_map
 from aoi_jax.engines.tandem.books import Books, Entry
 from aoi_jax.engines.tandem.hops import TILE
 from aoi_jax.engines.tandem.node import Node
@@ -131,9 +132,8 @@ def _stage(
         tile = Tile(arrivals, block.nodes, block.books.entered(0, entry))
         tile = tiles.through(first, stop, cell + offset, gap_scores, tile)
         # The last stage squeezes nothing. A branch in place of this loop would copy the buffer.
-        out = loop(
-            np.int32(0), squeezes, lambda _, out: _squeeze(out, tile.stream, offset == 0), out
-        )
+        squeeze = functools.partial(_squeeze, tiles, tile.stream, offset == 0)
+        out = loop(np.int32(0), squeezes, lambda _, out: squeeze(out), out)
         return (
             offset + TILE,
             row(arrivals, TILE),
@@ -146,22 +146,18 @@ def _stage(
     return block._replace(source=choose(first == 0, latest, block.source)), out
 
 
-def _squeeze(out: Squeezed, stream: Update, is_first: Array) -> Squeezed:
+def _squeeze(tiles: Tiles, stream: Update, is_first: Array, out: Squeezed) -> Squeezed:
     """Append the updates that a tile brings."""
 
     def count(used: Array, cell: Array) -> Array:
         last = row(stream, cell)
         return used + (row(stream, cell + 1).differs(last) & ~last.is_end)
 
-    # An empty cell repeats its update, so it may overwrite that update's place.
-    places = scans.states(count, out.used, TILE, in_place=True)
-    paths = len(out.used)
-    flat = (places[1:] * paths + jnp.arange(paths, dtype=jnp.int32)[None]).ravel()
+    def append(cells: Update) -> Squeezed:
+        # An empty cell repeats its update, so it may overwrite that update's place.
+        places = scans.states(count, out.used, TILE, in_place=True)
+        cells = scans.scattered(cells, places, stream, tiles.in_one_function)
+        before = choose(is_first, row(stream, 0), out.before)
+        return Squeezed(cells, places[-1], before, row(stream, TILE))
 
-    def put(cells: Array, new: Array) -> Array:
-        return cells.ravel().at[flat].set(new[1:].ravel(), **IN_BOUNDS).reshape(cells.shape)
-
-    cells = tree_map(put, out.cells, stream)
-    return Squeezed(
-        cells, places[-1], choose(is_first, row(stream, 0), out.before), row(stream, TILE)
-    )
+    return tiles.compiled(append, out.cells)

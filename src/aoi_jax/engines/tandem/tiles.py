@@ -49,10 +49,13 @@ class Tiles(NamedTuple):
 
     def generate(self, cell: Array, before: Update, books: Books) -> Generated:
         """The source's tile after an update."""
-        return self._compiled(lambda: self._at_source(cell, before, row(books.known, 0)))
+        return self.compiled(lambda: self._at_source(cell, before, row(books.known, 0)))
 
-    def _compiled(self, function: Callable[[], T]) -> T:
-        return hints.as_one_function(function) if self.in_one_function else function()
+    def compiled(self, function: Callable[..., T], *carried: object) -> T:
+        """``hints.as_one_function`` where that is allowed, and else a plain call."""
+        if self.in_one_function:
+            return hints.as_one_function(function, *carried)
+        return function(*carried)
 
     def _at_source(self, cell: Array, before: Update, known: Update | None) -> Generated:
         form, _, shared, setting, edges = self.ledger
@@ -80,9 +83,7 @@ class Tiles(NamedTuple):
         gap_scores = clocks.scores(form.families, shared.table, 0, gaps, gaps, True)[0]
         return Generated(stream, entry, gap_scores.astype(form.dtype))
 
-    def _at_node(
-        self, place: Array, cell: Array, gap_scores: Array | None, tile: Tile
-    ) -> tuple[Update, Node, Entry]:
+    def _hop(self, place: Array, cell: Array, gap_scores: Array | None, tile: Tile) -> Tile:
         """Draw a tile's clocks for the node at a place, pass it through, and measure that."""
         form, _, shared, setting, _ = self.ledger
         arrivals = tile.stream
@@ -108,17 +109,20 @@ class Tiles(NamedTuple):
 
         passed = Passed(place, True, arrivals, nodes.sent, service, uniform)
         entry = self.ledger.entry(row(tile.books.known, place), passed)
-        return nodes.sent, row(nodes, self.size), entry
+        last = set_row(tile.nodes, index, row(nodes, self.size))
+        return Tile(nodes.sent, last, tile.books.entered(place, entry))
 
     def through(
         self, first: Array | int, stop: Array, cell: Array, gap_scores: Array | None, tile: Tile
     ) -> Tile:
         """Pass a tile through the nodes ``first`` up to ``stop``."""
 
-        def hop(place: Array, tile: Tile) -> Tile:
-            sent, node, entry = self._compiled(lambda: self._at_node(place, cell, gap_scores, tile))
-            return Tile(
-                sent, set_row(tile.nodes, place - 1, node), tile.books.entered(place, entry)
+        def all_hops(tile: Tile) -> Tile:
+            return loop(
+                jnp.int32(first + 1),
+                stop + 1,
+                lambda place, tile: self._hop(place, cell, gap_scores, tile),
+                tile,
             )
 
-        return loop(jnp.int32(first + 1), stop + 1, hop, tile)
+        return self.compiled(all_hops, tile)
