@@ -8,7 +8,7 @@ spare, so its *wide* forms take all cells at once wherever the steps allow that.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,8 @@ def states(
     def scan() -> T:
         rows = tree_map(room, first if over is None else over, first)
         start = (np.int32(0), None if in_place else first, rows)
-        return cast(T, jax.lax.scan(write_next, start, length=cells)[0][2])
+        found: T = jax.lax.scan(write_next, start, length=cells)[0][2]
+        return found
 
     small = all(hints.is_small(field, 1 + cells) for field in jax.tree.leaves(first))
     return hints.as_one_function(scan) if small else scan()
@@ -171,4 +172,4 @@ def _repeated(body: Callable[[Array, T], T], state: T, count: int, dtype: Any = 
     def turn(both: tuple[Any, T]) -> tuple[Any, T]:
         return both[0] + 1, body(*both)
 
-    return cast(T, jax.lax.while_loop(lambda both: both[0] < count, turn, (dtype(0), state))[1])
+    return jax.lax.while_loop(lambda both: both[0] < count, turn, (dtype(0), state))[1]
