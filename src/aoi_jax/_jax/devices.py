@@ -20,7 +20,6 @@ THREADS = "AOI_JAX_THREADS"
 MAX_THREADS = 1024
 _FEW_PARTS = 3  # of a small program, to compile at once: each part costs more than one loop does
 _SMALL_STATE = 2**22  # bytes
-_OPTIONS_MAY_GO = (0, 10, 3)  # from this version of JAX on, XLA may lack some of its options
 
 
 class Tuning(NamedTuple):
@@ -42,12 +41,15 @@ _halvings = 0  # of an accelerator's block, one for each time that its memory ha
 def compiler_options(platform: str, long_step: bool, elementwise: bool = False) -> dict[str, Any]:
     """XLA's options for a kernel. A ``long_step`` has many small parts, reductions among them."""
     # Each core has a block of its own, so XLA must not also split a block's operations among them.
+    passes = ["cpu-parallel-task-assigner"]
     # XLA compiles a small loop as one function, whose reductions it then fails to vectorise.
-    passes = "cpu-parallel-task-assigner" + ",small-while-loop-hoisting" * long_step
-    passes += ",tree_reduction_rewriter" * elementwise  # its one test of all paths needs no tree
+    if long_step or elementwise:  # the loops of the second are in functions already
+        passes.append("small-while-loop-hoisting")
+    if elementwise:  # it only asks whether any path is left, which needs no tree
+        passes.append("tree_reduction_rewriter")
     options = {
         "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": passes,
+        "xla_disable_hlo_passes": ",".join(passes),
         "xla_cpu_copy_insertion_use_region_analysis": long_step,  # fewer copies of a loop's state
     }
     if elementwise:  # plain loops run about as fast so, and compile in four fifths of the time
@@ -75,8 +77,7 @@ def quick_compiling(platform: str, wanted: bool = True) -> dict[str, Any]:
 
 
 def _if_known(platform: str, options: dict[str, Any]) -> dict[str, Any]:
-    known = jax.__version_info__ < _OPTIONS_MAY_GO
-    return options if platform == "cpu" and known and hints.ENABLED else {}
+    return options if platform == "cpu" and hints.OLDER_XLA else {}
 
 
 def tuning(platform: str) -> Tuning:

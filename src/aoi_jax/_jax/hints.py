@@ -18,6 +18,7 @@ from aoi_jax._jax.tracing import Array
 T = TypeVar("T")
 
 ENABLED = os.environ.get("AOI_JAX_HINTS", "1").strip() != "0"
+OLDER_XLA = ENABLED and jax.__version_info__ < (0, 10, 3)  # a later one heeds fewer hints
 _SMALL = 2**18  # bytes: half of what XLA splits among threads
 _inside = contextvars.ContextVar("inside_one_function", default=False)
 
@@ -30,9 +31,10 @@ def as_one_function(function: Callable[..., T], *carried: object) -> T:
     it must not scatter or reduce a long axis, and any array that it makes must pass ``is_small``,
     unless our own options are in force.
 
-    Its arguments are changed in place. A loop of the function must carry them to its result.
+    Its arguments are changed in place, and a loop of the function must carry them to its result.
+    A later XLA would take such a function apart, so there only the functions inside it are made.
     """
-    if not ENABLED or _inside.get():
+    if not (OLDER_XLA if carried else ENABLED) or _inside.get():
         return function(*carried)
     token = _inside.set(True)
     try:

@@ -102,39 +102,6 @@ def filled(first: T, values: T, present: Array) -> T:
     return tree_map(fill, first, values)
 
 
-def scattered(rows: T, places: Array, values: T, by_loop: bool) -> T:
-    """The ``rows``, with each path's ``values`` (cells, paths) written in turn at its ``places``.
-
-    One function cannot hold a scatter. It needs the form ``by_loop``, which is also quicker.
-    """
-    cells, paths = places.shape
-    width = math.gcd(paths, _NEIGHBOURS)
-
-    def put_cell(first: Array, cell: Array, flat: T) -> T:
-        own = functools.partial(
-            jax.lax.dynamic_slice,
-            start_indices=(cell, first),
-            slice_sizes=(1, width),
-            allow_negative_indices=False,
-        )
-        place, value = tree_map(lambda a: own(a).ravel(), (places, values))
-        start = place.astype(np.uint32) * paths + first
-        for path in range(width):
-            flat = set_row(flat, row(start, path) + path, row(value, path))
-        return flat
-
-    def put_paths(group: Array, flat: T) -> T:
-        return _repeated(functools.partial(put_cell, group * width), flat, cells, np.uint32)
-
-    flat = tree_map(jnp.ravel, rows)
-    if by_loop:
-        flat = _repeated(put_paths, flat, paths // width, np.uint32)
-    else:
-        at = (places * paths + jnp.arange(paths, dtype=places.dtype)[None]).ravel()
-        flat = tree_map(lambda old, new: old.at[at].set(new.ravel(), **IN_BOUNDS), flat, values)
-    return tree_map(lambda a: a.reshape(-1, paths), flat)
-
-
 def rising_sums(first: Array, steps: Array, then: Callable[[Array], Array], wide: bool) -> Array:
     """``first``, which is not negative, and its running sums with the steps. No two are equal.
 
@@ -164,6 +131,41 @@ def larger(one: Array, other: Array | float) -> Array:
 def smaller(one: Array, other: Array | float) -> Array:
     """The same for ``jnp.minimum``."""
     return jnp.where(one < other, one, other)
+
+
+def scattered(rows: T, places: Array, values: T, own_options: bool) -> T:
+    """The ``rows``, with each path's ``values`` (cells, paths) written in turn at its ``places``.
+
+    A loop takes half the time of a scatter, if XLA can make it one function.
+    """
+    paths = places.shape[1]
+    flat = tree_map(jnp.ravel, rows)
+    if own_options and hints.OLDER_XLA:
+        flat = hints.as_one_function(functools.partial(_put_in_turn, places, values), flat)
+    else:
+        at = (places * paths + jnp.arange(paths, dtype=places.dtype)[None]).ravel()
+        flat = tree_map(lambda old, new: old.at[at].set(new.ravel(), **IN_BOUNDS), flat, values)
+    return tree_map(lambda a: a.reshape(-1, paths), flat)
+
+
+def _put_in_turn(places: Array, values: T, flat: T) -> T:
+    """Its indices are unsigned, so that XLA keeps only one end of them in range."""
+    cells, paths = places.shape
+    width = math.gcd(paths, _NEIGHBOURS)
+
+    def put_cell(first: Array, cell: Array, flat: T) -> T:
+        place, value = tree_map(
+            lambda a: jax.lax.dynamic_slice(a, (cell, first), (1, width)).ravel(), (places, values)
+        )
+        start = place.astype(np.uint32) * paths + first
+        for path in range(width):
+            flat = set_row(flat, row(start, path) + path, row(value, path))
+        return flat
+
+    def put_paths(group: Array, flat: T) -> T:
+        return _repeated(functools.partial(put_cell, group * width), flat, cells, np.uint32)
+
+    return _repeated(put_paths, flat, paths // width, np.uint32)
 
 
 def _repeated(body: Callable[[Array, T], T], state: T, count: int, dtype: Any = np.int32) -> T:

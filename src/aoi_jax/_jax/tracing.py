@@ -153,8 +153,8 @@ def set_row(tree: T, index: Array | int, value: T) -> T:
     return tree_map(one, tree, value)
 
 
-def add_to_row(array: jax.Array, index: Array | int, value: jax.Array) -> jax.Array:
-    """``array.at[index].add(value)``, in one pass and in place."""
+def add_to_row(array: jax.Array, index: jax.Array, value: jax.Array) -> jax.Array:
+    """``array.at[index].add(value)``, in one pass and in place. For a constant, XLA may copy."""
     old = jax.lax.dynamic_slice_in_dim(array, index, 1, allow_negative_indices=False)
     return set_row(array, index, old + value[None])
 

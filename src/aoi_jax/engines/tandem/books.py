@@ -27,7 +27,7 @@ class Books(NamedTuple):
     sums: Array  # (1 + nodes, sources, stretches, totals + controls + scores, paths), float64
     known: Update | None  # (1 + nodes, sources, paths): each one's latest, if there are several
 
-    def entered(self, place: Array | int, entry: "Entry") -> "Books":
+    def entered(self, place: Array, entry: "Entry") -> "Books":
         """The books with a tile more at one place."""
         sums = add_to_row(self.sums, place, entry.added)
         return Books(sums, set_row(self.known, place, entry.known))

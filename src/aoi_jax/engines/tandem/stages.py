@@ -73,8 +73,9 @@ def first_nodes(nodes: int, room: int) -> Host:
 def in_one_stage(tiles: Tiles, cell: Array, block: Block) -> Block:
     """Pass one tile, whose first cell has the number ``cell``, through the whole line."""
     stream, entry, gap_scores = tiles.generate(cell, block.source, block.books)
-    tile = Tile(stream, block.nodes, block.books.entered(0, entry))
-    tile = tiles.through(0, tiles.ledger.shared.stages[-1], cell, gap_scores, tile)
+    stages = jnp.asarray(tiles.ledger.shared.stages)
+    tile = Tile(stream, block.nodes, block.books.entered(stages[0], entry))
+    tile = tiles.through(stages[0], stages[-1], cell, gap_scores, tile)
     return Block(row(stream, tiles.size), tile.nodes, tile.books)
 
 
@@ -126,10 +127,10 @@ def _stage(
             stream = choose(order == offset, tree_map(lambda a: a[None], before), stream)
             nothing = jnp.zeros(block.books.sums.shape[1:], stream.stamp.dtype)
             gap_scores = jnp.zeros_like(stream.stamp[1:]) if tiles.passes_gap_scores else None
-            return Generated(stream, Entry(nothing, row(block.books.known, 0)), gap_scores)
+            return Generated(stream, Entry(nothing, row(block.books.known, first)), gap_scores)
 
         arrivals, entry, gap_scores = jax.lax.cond(first == 0, generate, read, out.cells)
-        tile = Tile(arrivals, block.nodes, block.books.entered(0, entry))
+        tile = Tile(arrivals, block.nodes, block.books.entered(first, entry))
         tile = tiles.through(first, stop, cell + offset, gap_scores, tile)
         # The last stage squeezes nothing. A branch in place of this loop would copy the buffer.
         squeeze = functools.partial(_squeeze, tiles, tile.stream, offset == 0)
@@ -153,11 +154,8 @@ def _squeeze(tiles: Tiles, stream: Update, is_first: Array, out: Squeezed) -> Sq
         last = row(stream, cell)
         return used + (row(stream, cell + 1).differs(last) & ~last.is_end)
 
-    def append(cells: Update) -> Squeezed:
-        # An empty cell repeats its update, so it may overwrite that update's place.
-        places = scans.states(count, out.used, TILE, in_place=True)
-        cells = scans.scattered(cells, places, stream, tiles.in_one_function)
-        before = choose(is_first, row(stream, 0), out.before)
-        return Squeezed(cells, places[-1], before, row(stream, TILE))
-
-    return tiles.compiled(append, out.cells)
+    # An empty cell repeats its update, so it may overwrite that update's place.
+    places = scans.states(count, out.used, TILE, in_place=True)
+    cells = scans.scattered(out.cells, places, stream, tiles.in_one_function)
+    before = choose(is_first, row(stream, 0), out.before)
+    return Squeezed(cells, places[-1], before, row(stream, TILE))

@@ -49,13 +49,7 @@ class Tiles(NamedTuple):
 
     def generate(self, cell: Array, before: Update, books: Books) -> Generated:
         """The source's tile after an update."""
-        return self.compiled(lambda: self._at_source(cell, before, row(books.known, 0)))
-
-    def compiled(self, function: Callable[..., T], *carried: object) -> T:
-        """``hints.as_one_function`` where that is allowed, and else a plain call."""
-        if self.in_one_function:
-            return hints.as_one_function(function, *carried)
-        return function(*carried)
+        return self._compiled(lambda: self._at_source(cell, before, row(books.known, 0)))
 
     def _at_source(self, cell: Array, before: Update, known: Update | None) -> Generated:
         form, _, shared, setting, edges = self.ledger
@@ -83,7 +77,9 @@ class Tiles(NamedTuple):
         gap_scores = clocks.scores(form.families, shared.table, 0, gaps, gaps, True)[0]
         return Generated(stream, entry, gap_scores.astype(form.dtype))
 
-    def _hop(self, place: Array, cell: Array, gap_scores: Array | None, tile: Tile) -> Tile:
+    def _at_node(
+        self, place: Array, cell: Array, gap_scores: Array | None, tile: Tile
+    ) -> tuple[Update, Node, Entry]:
         """Draw a tile's clocks for the node at a place, pass it through, and measure that."""
         form, _, shared, setting, _ = self.ledger
         arrivals = tile.stream
@@ -109,20 +105,21 @@ class Tiles(NamedTuple):
 
         passed = Passed(place, True, arrivals, nodes.sent, service, uniform)
         entry = self.ledger.entry(row(tile.books.known, place), passed)
-        last = set_row(tile.nodes, index, row(nodes, self.size))
-        return Tile(nodes.sent, last, tile.books.entered(place, entry))
+        return nodes.sent, row(nodes, self.size), entry
 
     def through(
-        self, first: Array | int, stop: Array, cell: Array, gap_scores: Array | None, tile: Tile
+        self, first: Array, stop: Array, cell: Array, gap_scores: Array | None, tile: Tile
     ) -> Tile:
         """Pass a tile through the nodes ``first`` up to ``stop``."""
 
-        def all_hops(tile: Tile) -> Tile:
-            return loop(
-                jnp.int32(first + 1),
-                stop + 1,
-                lambda place, tile: self._hop(place, cell, gap_scores, tile),
-                tile,
-            )
+        def hop(place: Array, tile: Tile) -> Tile:
+            sent, node, entry = self._compiled(lambda: self._at_node(place, cell, gap_scores, tile))
+            nodes = set_row(tile.nodes, place - 1, node)
+            return Tile(sent, nodes, tile.books.entered(place, entry))
 
-        return self.compiled(all_hops, tile)
+        return self._compiled(lambda tile: loop(first + 1, stop + 1, hop, tile), tile)
+
+    def _compiled(self, function: Callable[..., T], *carried: object) -> T:
+        if self.in_one_function:
+            return hints.as_one_function(function, *carried)
+        return function(*carried)
