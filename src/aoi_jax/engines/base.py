@@ -134,8 +134,12 @@ class Kernel(abc.ABC):
 
     @property
     def is_elementwise(self) -> bool:
-        """Whether it neither scatters nor reduces, so that all of it may be one function."""
+        """Whether its inner loops neither scatter nor reduce, so that simple code serves them."""
         return False
+
+    def widest(self, usual: int) -> int:
+        """The most paths in a block, where the device suggests the ``usual`` number."""
+        return usual
 
     @property
     @abc.abstractmethod

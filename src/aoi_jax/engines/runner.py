@@ -65,9 +65,10 @@ class Runner:
     def width(self, platform: str, workers: int) -> int:
         """The paths in a block: a power of two, so that few get compiled."""
         tuning = hardware.tuning(platform)
-        fits = max(1, tuning.memory // self.kernel.on(platform).bytes_per_path)
+        kernel = self.kernel.on(platform)
+        fits = max(1, tuning.memory // kernel.bytes_per_path)
         share = 1 << (-(-self.size // workers) - 1).bit_length()
-        return min(max(share, _NARROWEST), tuning.widest, 1 << fits.bit_length() - 1)
+        return min(max(share, _NARROWEST), kernel.widest(tuning.widest), 1 << fits.bit_length() - 1)
 
     def totals(
         self, inputs: Any, paths: range, groups: int, progress: Progress | None = None

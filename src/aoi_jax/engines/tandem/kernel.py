@@ -110,9 +110,13 @@ class LineKernel(Kernel):
 
     @property
     def is_elementwise(self) -> bool:
-        """A user's function may scatter or reduce, and a draw by rejection reduces."""
+        """A user's function may do either, and a draw by rejection reduces."""
         simple = all(family in _DRAWN_AT_ONCE for family in self.form.families)
         return self.is_launched and simple and not (self.form.wide or self.wanted.samples)
+
+    def widest(self, usual: int) -> int:
+        """A CPU's tile keeps its size in bytes, so that it stays in cache."""
+        return usual // 2 if self.form.dtype == np.float64 and not self.form.wide else usual
 
     @property
     def stamp_spacing(self) -> float:
