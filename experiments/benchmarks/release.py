@@ -15,6 +15,7 @@ RELEASE = "f2bfe8d"  # the commit of 0.3.0
 ROUNDS = 9
 PAPERS_LINE = "simulate(Line(1.0, [1.0, 0.5, 0.25]))"
 MIXED = "Line(1.0, np.ones(12), discipline=['replace', 'preempt', 'block'] * 4)"
+LONG_LINE = "simulate(Line(1.0, np.ones(100)))"
 RUNS = {
     "12 preempt nodes": "Line(1.0, np.ones(12))",
     "6 block nodes": "Line(1.0, np.ones(6), discipline='block')",
@@ -61,10 +62,10 @@ def _old():
 
 
 @functools.cache
-def _first_runs():
-    """The median first run of the paper's line in this version, and in the release."""
+def _first_runs(call=PAPERS_LINE):
+    """The median first run of a line in this version, and in the release."""
     times = [
-        [measure.fresh(PAPERS_LINE, again=False, **own)["first"] for own in ({}, _old())]
+        [measure.fresh(call, again=False, **own)["first"] for own in ({}, _old())]
         for _ in range(ROUNDS)
     ]
     return np.median(times, 0)
@@ -74,8 +75,8 @@ def release():
     if not _old_source():
         yield "against 0.3.0", "not measured: that needs git, and the project's history"
         return
-    new, old = _first_runs()
-    yield "the first simulate, with no cache", f"{new:.2f} s, {new / old:.2f} of 0.3.0"
+    for nodes, (new, old) in {3: _first_runs(), 100: _first_runs(LONG_LINE)}.items():
+        yield f"the first simulate, n = {nodes}", f"{new:.2f} s, {new / old:.2f} of 0.3.0"
     for name, system in RUNS.items():
         (new, old), _ = measure.in_turns(f"simulate({system}, paths=2048)", [{}, _old()], ROUNDS)
         yield name, f"{old / new:.2f}x 0.3.0"

@@ -82,10 +82,11 @@ def mixed(quick):
 
 
 def hints():
-    call = "simulate(Line(1.0, [1.0, 0.5, 0.25]), paths=1024, updates=10_000)"
-    hinted, plain = (measure.fresh(call, AOI_JAX_HINTS=flag)["second"] for flag in "10")
-    verdict = "" if plain > WORKING_HINTS * hinted else ": THEY HAVE STOPPED WORKING"
-    yield "n = 3, without the hints to XLA", f"{plain / hinted:.1f}x the time{verdict}"
+    for nodes in (3, 100):  # a long line is squeezed, which has hints of its own
+        call = f"simulate(Line(1.0, np.ones({nodes})), paths=1024, updates=10_000)"
+        hinted, plain = (measure.fresh(call, AOI_JAX_HINTS=flag)["second"] for flag in "10")
+        verdict = "" if plain > WORKING_HINTS * hinted else ": THEY HAVE STOPPED WORKING"
+        yield f"n = {nodes}, without the hints to XLA", f"{plain / hinted:.1f}x the time{verdict}"
 
 
 def compiling():

@@ -117,7 +117,10 @@ class Tiles(NamedTuple):
             nodes = set_row(tile.nodes, place - 1, node)
             return Tile(sent, nodes, tile.books.entered(place, entry))
 
-        return self._compiled(lambda tile: loop(first + 1, stop + 1, hop, tile), tile)
+        def all_hops(tile: Tile) -> Tile:
+            return loop(first + 1, stop + 1, hop, tile)
+
+        return self._compiled(all_hops, tile)
 
     def _compiled(self, function: Callable[..., T], *carried: object) -> T:
         if self.in_one_function:
