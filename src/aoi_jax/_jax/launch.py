@@ -125,15 +125,18 @@ def _compile(kernel: Steps, devices: tuple[Any, ...], tree: Any, types: Any) -> 
         return kernel.advance(inputs, shared, state, effort)
 
     advance: Any = advance_paths
+    layout = None
     if len(devices) > 1:
         lanes = jax.tree.map(spec, inputs)
-        states = jax.tree.map(spec, jax.eval_shape(start, inputs, shared))
+        shapes = jax.eval_shape(start, inputs, shared)
+        states = jax.tree.map(spec, shapes)
+        layout = jax.tree.map(lambda a: placing(a, True), shapes)  # XLA would not cut an empty one
         mapped = functools.partial(jax.shard_map, mesh=mesh, out_specs=states, check_vma=False)
         start = mapped(start, in_specs=(lanes, PartitionSpec()))
         advance = mapped(advance, in_specs=(lanes, PartitionSpec(), states))
     arguments = (typed(inputs, True), typed(shared, False))
     with process.collecting_later():
-        started = jax.jit(start).trace(*arguments)
+        started = jax.jit(start, out_shardings=layout).trace(*arguments)
         state = typed(started.out_info, True)
         placed = jax.tree.map(lambda a: a.sharding, state)
         lowered = jax.jit(advance, donate_argnums=2, out_shardings=placed).lower(*arguments, state)

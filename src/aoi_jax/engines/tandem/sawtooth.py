@@ -80,7 +80,8 @@ def by_stretch(
 
     def add(turn: Array, sums: Array) -> Array:
         own = first + turn
-        window = Window(jnp.where(order == (own + order[:2])[:, None], edges, 0).sum(1))
+        ends = [jnp.where(order == edge[None], edges, 0).sum(0) for edge in (own, own + 1)]
+        window = Window(jnp.stack(ends))
         return jnp.where((order[:-1] == own[None])[:, None], between(window)[None], sums)
 
     like = jax.eval_shape(between, Window(edges[:2]))
