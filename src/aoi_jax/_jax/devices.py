@@ -19,7 +19,7 @@ T = TypeVar("T")
 THREADS = "AOI_JAX_THREADS"
 MAX_THREADS = 1024
 _FEW_PARTS = 3  # of a small program, to compile at once: each part costs more than one loop does
-_SMALL_STATE = 2**22  # bytes
+_SMALL_STATE = 2**22  # bytes; code that is not optimised takes too long to make a larger one
 
 
 class Tuning(NamedTuple):
@@ -43,7 +43,7 @@ def compiler_options(platform: str, long_step: bool, elementwise: bool = False) 
     # Each core has a block of its own, so XLA must not also split a block's operations among them.
     passes = ["cpu-parallel-task-assigner"]
     # XLA compiles a small loop as one function, whose reductions it then fails to vectorise.
-    if long_step or elementwise:  # the loops of the second are in functions already
+    if long_step or elementwise:  # an elementwise kernel has made its own functions
         passes.append("small-while-loop-hoisting")
     if elementwise:  # it only asks whether any path is left, which needs no tree
         passes.append("tree_reduction_rewriter")

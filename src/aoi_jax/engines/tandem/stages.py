@@ -74,6 +74,7 @@ def in_one_stage(tiles: Tiles, cell: Array, block: Block) -> Block:
     """Pass one tile, whose first cell has the number ``cell``, through the whole line."""
     stream, entry, gap_scores = tiles.generate(cell, block.source, block.books)
     stages = jnp.asarray(tiles.ledger.shared.stages)
+    # The first of them is 0. With that constant as its index, XLA may copy all the books.
     tile = Tile(stream, block.nodes, block.books.entered(stages[0], entry))
     tile = tiles.through(stages[0], stages[-1], cell, gap_scores, tile)
     return Block(row(stream, tiles.size), tile.nodes, tile.books)

@@ -40,7 +40,7 @@ class Tiles(NamedTuple):
     ledger: Ledger
     with_source: bool
     size: int  # cells in each
-    in_one_function: bool  # whether all that happens to a tile at a place may be compiled so
+    in_one_function: bool  # whether its work on a tile may go to ``hints.as_one_function``
 
     @property
     def passes_gap_scores(self) -> bool:
@@ -112,6 +112,7 @@ class Tiles(NamedTuple):
     ) -> Tile:
         """Pass a tile through the nodes ``first`` up to ``stop``."""
 
+        # Where XLA cannot make one function of all the hops, it still makes one of each.
         def hop(place: Array, tile: Tile) -> Tile:
             sent, node, entry = self._compiled(lambda: self._at_node(place, cell, gap_scores, tile))
             nodes = set_row(tile.nodes, place - 1, node)
